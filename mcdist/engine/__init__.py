@@ -1,0 +1,1 @@
+"""Running a job: tasks, clusters and stopping."""

@@ -1,0 +1,1 @@
+"""Mathematics on plain arrays. Private: the labelled forms are in `mcdist`."""
