@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import copy
-import functools
-import inspect
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import InputError, OutputError
+from mcdist.jobs import compiled
+from mcdist.jobs.loops import NO_STATE, CompiledLoop, at_step
 from mcdist.jobs.outputs import Arrays, snapshot, stack
+from mcdist.jobs.params import accepted, with_params
+from mcdist.jobs.recording import Observer
 from mcdist.jobs.sampler import Sampler, Setting, StepFailure, Stretch
 
-NO_STATE = (
-    "The step function returned None. It must return the state, even one that it changed in place."
-)
+__all__ = ["accepted", "as_move", "bind", "check_params", "group_size", "is_step", "one_chain"]
 
 
 def _is_kernel(obj: Any) -> bool:
@@ -33,34 +33,9 @@ def is_step(obj: Any) -> bool:
     return _is_kernel(obj) or (callable(obj) and not isinstance(obj, type))
 
 
-def is_compiled(fn: Any) -> bool:
-    """Whether `fn` is a Numba function, told without importing Numba."""
-    return type(fn).__module__.startswith("numba.") and hasattr(fn, "py_func")
-
-
 def group_size(step: Any, chains: int) -> int:
     """How many of `chains` chains move in lockstep."""
     return step.group_size(chains) if _is_kernel(step) else 1
-
-
-def accepted(fn: Callable[..., Any], params: Mapping[str, Any]) -> dict[str, Any]:
-    """The params that `fn` names, or all of them if it takes ``**kwargs``."""
-    if not params:
-        return {}
-    try:
-        slots = inspect.signature(fn.py_func if is_compiled(fn) else fn).parameters.values()  # type: ignore[attr-defined]
-    except (TypeError, ValueError):
-        return {}
-    if any(slot.kind is slot.VAR_KEYWORD for slot in slots):
-        return dict(params)
-    names = {s.name for s in slots if s.kind in (s.POSITIONAL_OR_KEYWORD, s.KEYWORD_ONLY)}
-    return {name: value for name, value in params.items() if name in names}
-
-
-def with_params(fn: Callable[..., Any], params: Mapping[str, Any]) -> Callable[..., Any]:
-    """`fn` with the params that it names filled in."""
-    given = accepted(fn, params)
-    return functools.partial(fn, **given) if given else fn
 
 
 def check_params(step: Any, names: Iterable[str], *others: Any) -> None:
@@ -79,8 +54,22 @@ def bind(step: Any, setting: Setting) -> Sampler:
     """The sampler for a kernel or a step function. Each function gets the params it names."""
     if _is_kernel(step):
         return step.sampler(setting)
-    observe = setting.observe and with_params(setting.observe, setting.params)
-    return Stepper(with_params(step, setting.params), observe, setting.warmup, setting.thin)
+    observer, call = Observer.of(setting), with_params(step, setting.params)
+    if not compiled.is_compiled(step):
+        return Stepper(call, observer.function, setting.warmup, setting.thin)
+    taken = accepted(step, setting.params)
+    move = compiled.canonical(as_move(compiled.caller(step, 2, list(taken), taken)))
+    loop = CompiledLoop(move, tuple(taken.values()), observer, setting.thin, np.zeros(0, bool))
+    return CompiledStepper(call, loop, setting.warmup)
+
+
+def as_move(step: Callable[..., Any]) -> Callable[..., Any]:
+    """The move of ``step(rng, x, params)``, which has no figures and no memory."""
+
+    def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
+        return step(rng, x, params)
+
+    return move
 
 
 def one_chain(arrays: Arrays) -> Arrays:
@@ -98,8 +87,7 @@ class Stepper:
     thin: int
 
     def start(self, rngs: Sequence[np.random.Generator], positions: Sequence[Any]) -> Any:
-        # Chains may be given one object as their start, and a step may change it in place.
-        return copy.deepcopy(positions[0])
+        return positions[0]
 
     def warm(self, rngs: Sequence[np.random.Generator], state: Any, done: int, steps: int) -> Any:
         step, rng, at = self.step, rngs[0], done
@@ -139,6 +127,43 @@ class Stepper:
         except Exception as error:
             raise StepFailure(at) from error
         return state, Stretch(one_chain(stack(rows)), {}, seconds)
+
+    def report(self, state: Any) -> Arrays:
+        return {}
+
+
+@dataclass(frozen=True)
+class CompiledStepper:
+    """Moves one chain by a Numba function, in a compiled loop."""
+
+    step: Callable[..., Any]
+    loop: CompiledLoop
+    warmup: int
+
+    def start(self, rngs: Sequence[np.random.Generator], positions: Sequence[Any]) -> Any:
+        # A trial step on a copy shows what a step makes of the start: a compiled loop needs one
+        # type throughout, and a start of 0 or of whole numbers is common.
+        start = positions[0]
+        with at_step([0]):
+            try:
+                trial = self.step(np.random.default_rng(0), compiled.to_numba(copy.deepcopy(start)))
+            except Exception as error:
+                if isinstance(error, OutputError) or compiled.is_compile_error(error):
+                    raise
+                return start  # the chain's own steps will raise it, if it is theirs to raise
+        if trial is None:
+            raise OutputError(NO_STATE)
+        return compiled.widen(start, trial)
+
+    def warm(self, rngs: Sequence[np.random.Generator], state: Any, done: int, steps: int) -> Any:
+        return self.loop.advance(rngs[0], state, np.zeros(0), (), done, steps)
+
+    def sample(
+        self, rngs: Sequence[np.random.Generator], state: Any, done: int, draws: int
+    ) -> tuple[Any, Stretch]:
+        at = self.warmup + done * self.loop.thin
+        state, arrays, _, seconds = self.loop.record(rngs[0], state, np.zeros(0), (), at, draws)
+        return state, Stretch(one_chain(arrays), {}, seconds)
 
     def report(self, state: Any) -> Arrays:
         return {}

@@ -1,0 +1,30 @@
+"""Which of a run's params each of the user's functions is given."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mcdist.jobs.compiled import is_compiled
+
+
+def accepted(fn: Callable[..., Any], params: Mapping[str, Any]) -> dict[str, Any]:
+    """The params that `fn` names, or all of them if it takes ``**kwargs``."""
+    if not params:
+        return {}
+    try:
+        slots = inspect.signature(fn.py_func if is_compiled(fn) else fn).parameters.values()  # type: ignore[attr-defined]
+    except (TypeError, ValueError):
+        return {}
+    if any(slot.kind is slot.VAR_KEYWORD for slot in slots):
+        return dict(params)
+    names = {s.name for s in slots if s.kind in (s.POSITIONAL_OR_KEYWORD, s.KEYWORD_ONLY)}
+    return {name: value for name, value in params.items() if name in names}
+
+
+def with_params(fn: Callable[..., Any], params: Mapping[str, Any]) -> Callable[..., Any]:
+    """`fn` with the params that it names filled in."""
+    given = accepted(fn, params)
+    return functools.partial(fn, **given) if given else fn
