@@ -18,6 +18,7 @@ _HOMES = {
     "analysis.precision": ["Precision"],
     "analysis.result": ["Result"],
     "analysis.summary": ["summary"],
+    "analysis.thinning": ["thinning"],
     "engine.run": ["run"],
     "errors": ["InputError", "MonteCarloWarning"],
     "io.chains": ["read_chains"],

@@ -120,12 +120,13 @@ def sampler_stats(x: Any) -> xr.Dataset:
         return x.sample_stats
     if isinstance(x, xr.Dataset):
         return x[own_columns(x)]
-    if _has_groups(x) and (group := getattr(x, "sample_stats", None)) is not None:
+    if has_groups(x) and (group := getattr(x, "sample_stats", None)) is not None:
         return group.to_dataset() if isinstance(group, xr.DataTree) else group
     return xr.Dataset()
 
 
-def _has_groups(x: Any) -> bool:
+def has_groups(x: Any) -> bool:
+    """Whether `x` is a DataTree or an InferenceData, which is known without importing ArviZ."""
     return isinstance(x, xr.DataTree) or any(
         kind.__name__ == "InferenceData" for kind in type(x).__mro__
     )
@@ -143,7 +144,7 @@ def _unwrap(x: Any) -> xr.Dataset:
         return x.draws
     if isinstance(x, xr.Dataset):
         return x
-    if _has_groups(x):
+    if has_groups(x):
         group = getattr(x, "posterior", None)
         if group is None and isinstance(x, xr.DataTree) and x.data_vars:
             group = x
@@ -160,7 +161,7 @@ def _unwrap(x: Any) -> xr.Dataset:
         return _from_arrays(x)
     if isinstance(x, str | os.PathLike):
         raise InputError(
-            f"{os.fspath(x)!r} is a path, not draws. Open it with mcdist.load or mcdist.read_chains."
+            f"{os.fspath(x)!r} is a path. Open it with mcdist.load or mcdist.read_chains."
         )
     return _from_arrays({"x": x})
 
@@ -214,7 +215,7 @@ def _padded(name: Any, value: Any) -> tuple[Any, list[int]]:
         lead = [dim for dim in ("chain", "draw") if dim in value.dims]
         value = value.transpose(*lead, ...).data
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         if isinstance(value, Sequence) and value and np.ndim(value[0]) > 0:
             lengths = [len(chain) for chain in value]

@@ -1,0 +1,96 @@
+"""How much of the beginning of chains to drop."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcdist.analysis.findings import listed, printable
+from mcdist.analysis.inputs import record_of
+from mcdist.analysis.views import View, for_each_cell
+from mcdist.errors import InputError, warn
+from mcdist.stats.series import Figures, Series, joined, spread_out
+from mcdist.stats.transient import early_against_late, suggested_cut
+
+_LEAST_KEPT = 0.25  # of each chain, whatever is suggested
+
+
+def burn_in(x: Any, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
+    """Suggest how many draws to drop from the beginning of each chain, and test the rest.
+
+    The suggestion is 1.5 times the cut that leaves the least variance over the number of draws
+    (MSER), or 0 if the start leaves no significant trace. It cannot tell whether chains that have
+    settled agree with each other: `check` does that.
+
+    Parameters
+    ----------
+    x : Result of chains, or draws in any form that `summary` takes
+        Without kept draws it works on the streamed batch means.
+    var_names : str or list of str, optional
+
+    Returns
+    -------
+    xarray.Dataset
+        ``burn_in`` is the draws to drop: the greatest of ``drop``. The rest lie along ``name``
+        (which a (chain, draw) array lacks) and any swept parameters:
+
+        - ``drop``, and ``settled``, which is false if that is over half the chain.
+        - ``ks_statistic`` and ``p_value``, of a two-sample Kolmogorov-Smirnov test of the
+          chains' first halves against their second, with every ``thin``-th draw.
+        - ``p_value_after``, the same once ``burn_in`` draws are dropped.
+
+    Examples
+    --------
+    >>> import numpy as np, mcdist
+    >>> draws = np.random.default_rng(1).normal(size=(4, 2000))
+    >>> int(mcdist.burn_in(draws).burn_in)
+    0
+    >>> found = mcdist.burn_in(draws + 20 * np.exp(-np.arange(2000) / 50))
+    >>> 150 < int(found.burn_in) < 350, bool(found.p_value < 0.01 < found.p_value_after)
+    (True, True)
+    """
+    if (record := record_of(x)) is not None and record.spec.kind != "chains":
+        raise InputError("Burn-in is for chains. Independent samples have no start to forget.")
+    return for_each_cell(x, var_names, _describe)
+
+
+def _describe(view: View) -> xr.Dataset:
+    longest = int(view.lengths.max())
+    figures = joined([_figures(series) for series in view.series()])
+    wanted = np.nan_to_num(figures.pop("drop")).astype(int)
+    drop = np.minimum(wanted, min(int((1 - _LEAST_KEPT) * longest), longest - 4))
+    cut = int(drop.max())
+    figures["p_value_after"] = figures["p_value"]
+    if cut:
+        rests = (s.pieces(s.starts + cut, s.lengths - cut) for s in view.series())
+        figures["p_value_after"] = np.concatenate([_test(rest)["p_value"] for rest in rests])
+    figures["thin"] = np.nan_to_num(figures["thin"], nan=1).astype(int) * view.size
+    finite = np.isfinite(figures["p_value"])
+    figures |= {"drop": drop * view.size, "settled": finite & (wanted <= longest / 2)}
+
+    names = np.array(view.names)
+    if not finite.all():
+        warn(printable(f"Some draws of {listed(names[~finite])} are not finite: it has no test."))
+    if (late := wanted > longest / 2).any():
+        warn(
+            printable(f"{listed(names[late])} may not have settled: the start shows in over half")
+            + " of the draws. Run longer."
+        )
+    variables = {name: ("name", values) for name, values in figures.items()}
+    return xr.Dataset({"burn_in": cut * view.size} | variables, {"name": view.names})
+
+
+def _figures(series: Series) -> Figures:
+    varies = series.varies()
+    cut = suggested_cut(series[varies].standardised()[0]) if varies.any() else np.empty(0)
+    return spread_out({"drop": cut}, varies) | _test(series)
+
+
+def _test(series: Series) -> Figures:
+    """A constant passes, and a column that is not finite gets NaN."""
+    finite = np.isfinite(series.values).all(axis=1)
+    found = early_against_late(series[finite]) if finite.any() else np.empty((3, 0))
+    return spread_out(dict(zip(("ks_statistic", "p_value", "thin"), found, strict=True)), finite)
