@@ -1,0 +1,28 @@
+"""Markov kernels for `mcdist.Chains`, and tools for testing your own."""
+
+from mcdist.kernels.base import Kernel
+from mcdist.kernels.compose import Cycle, Mixture
+from mcdist.kernels.gibbs import Gibbs
+from mcdist.kernels.independence import Independence
+from mcdist.kernels.invariance import check_invariance
+from mcdist.kernels.local import LocalMetropolis
+from mcdist.kernels.metropolis import MetropolisHastings
+from mcdist.kernels.random_walk import RandomWalk
+from mcdist.kernels.slice import Slice
+from mcdist.kernels.tempering import Tempering
+from mcdist.stats.markov import FiniteChain
+
+__all__ = [
+    "Cycle",
+    "FiniteChain",
+    "Gibbs",
+    "Independence",
+    "Kernel",
+    "LocalMetropolis",
+    "MetropolisHastings",
+    "Mixture",
+    "RandomWalk",
+    "Slice",
+    "Tempering",
+    "check_invariance",
+]

@@ -1,0 +1,196 @@
+"""The shape that every kernel has."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcdist.jobs import compiled
+from mcdist.jobs.compiled import Function
+from mcdist.jobs.params import accepted
+from mcdist.jobs.sampler import Sampler, Setting
+from mcdist.kernels.density import check_start, checked, number, unchanged
+
+_ROUNDS = 100
+_LONGEST_ROUND = 4096
+
+
+@dataclass(frozen=True)
+class Round:
+    """Round `index` of the `count` nearly equal ones that make up `warmup` steps.
+
+    There are 100 rounds, fewer if there are fewer steps and more if a round would pass 4,096.
+    """
+
+    index: int
+    count: int
+    warmup: int
+
+    @classmethod
+    def starting(cls, warmup: int, done: int, steps: int) -> Iterator[Round]:
+        """The rounds whose first step is among the `steps` steps after `done`."""
+        count = max(min(warmup, _ROUNDS), -(-warmup // _LONGEST_ROUND))
+        if count:
+            for index in range(-(-done * count // warmup), -(-(done + steps) * count // warmup)):
+                yield cls(index, count, warmup)
+
+    @property
+    def first(self) -> int:
+        """The step at which the round begins."""
+        return self.index * self.warmup // self.count
+
+    @property
+    def steps(self) -> int:
+        return (self.index + 1) * self.warmup // self.count - self.first
+
+    @property
+    def begin(self) -> float:
+        """The share of warm-up that is over when the round begins."""
+        return self.index / self.count
+
+    @property
+    def end(self) -> float:
+        """The share of warm-up that is over when the round ends."""
+        return (self.index + 1) / self.count
+
+    def begins_at(self, share: float) -> bool:
+        """Whether this is the first round to begin at or after `share` of warm-up."""
+        return (self.index - 1) / self.count < share <= self.begin
+
+    def ends_at(self, share: float) -> bool:
+        """Whether this is the first round to end at or after `share` of warm-up."""
+        return self.begin < share <= self.end
+
+
+@dataclass(frozen=True)
+class Context:
+    """Makes the user's functions callable from a kernel, with the run's params filled in."""
+
+    params: Mapping[str, Any]
+    is_compiled: bool
+    alone: bool = True  # no other kernel moves the chain
+
+    def function(self, fn: Function, arguments: int) -> Function:
+        """`fn` as a function of its first `arguments` arguments, and then `params`."""
+        return compiled.caller(fn, arguments, list(self.params), accepted(fn, self.params))
+
+    def unchecked(self, logp: Function) -> Function:
+        """`logp` as ``density(x, params)``, returning whatever `logp` does."""
+        return self.function(logp, 1)
+
+    def density(self, logp: Function) -> Function:
+        """`logp` as ``density(x, params)``, which raises an error at NaN, +inf or an array."""
+        return checked(self.unchecked(logp))
+
+    def shared(self) -> Context:
+        """The context of a kernel that takes turns with others."""
+        return dataclasses.replace(self, alone=False)
+
+
+class Kernel:
+    """The base of a Markov kernel. A new one defines `mover`, and the rest as it needs.
+
+    A kernel holds the user's functions and settings as attributes, and never changes. All that a
+    chain learns lives in its `memory`.
+
+    Attributes
+    ----------
+    stats : tuple of str
+        The names of the figures that a move writes into its array `stats`, which go to
+        ``result.sample_stats``. A name that contains ``_rate`` is averaged over the steps from
+        one draw to the next, and one that starts with ``_`` is not recorded. If the first is
+        ``"lp"`` and the kernel has an attribute `logp`, a move finds the log density of `x`
+        there, and must leave that of the new state.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> class Box(mcdist.kernels.Kernel):
+    ...     stats = ("lp",)
+    ...     def __init__(self, logp):
+    ...         self.logp = logp
+    ...     def mover(self, context):
+    ...         logp = context.density(self.logp)
+    ...         def move(rng, x, stats, memory, params):
+    ...             y = x + rng.uniform(-3, 3)
+    ...             lp = logp(y, params)
+    ...             if lp - stats[0] > -rng.standard_exponential():
+    ...                 x, stats[0] = y, lp
+    ...             return x
+    ...         return move
+    >>> job = mcdist.Chains(Box(lambda x: -x * x / 2), 0.0)
+    >>> list(mcdist.run(job, 100, seed=1).sample_stats)
+    ['lp']
+    """
+
+    stats: tuple[str, ...] = ()
+    in_blocks = True  # it can move one block of a Gibbs sampler's state
+
+    def mover(self, context: Context) -> Function:
+        """The function ``move(rng, x, stats, memory, params) -> x``, which takes one step."""
+        raise NotImplementedError(f"{type(self).__name__} must define mover(self, context).")
+
+    def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
+        """A chain's first state, checked, and its memory: a tuple of arrays for `move`."""
+        return x, ()
+
+    def tune(
+        self,
+        context: Context,
+        rng: np.random.Generator,
+        x: Any,
+        memory: Any,
+        params: Any,
+        now: Round,
+    ) -> Any:
+        """Adapt `memory` in place before a round of warm-up, and return the state. Not compiled."""
+        return x
+
+    def tunes(self) -> bool:
+        """Whether `tune` does anything."""
+        return type(self).tune is not Kernel.tune
+
+    def report(self, memory: Any) -> dict[str, Any]:
+        """Figures for the whole chain, such as its tuning, for ``result.sample_stats``."""
+        return {}
+
+    def functions(self) -> list[Function]:
+        """The user's functions. If all are Numba functions, the kernel runs compiled."""
+        return [value for value in vars(self).values() if callable(value)]
+
+    def group_size(self, chains: int) -> int:
+        """How many of `chains` chains move in lockstep."""
+        return 1
+
+    def sampler(self, setting: Setting) -> Sampler:
+        """What moves the chains of a job."""
+        from mcdist.kernels.driver import Driver
+
+        return Driver.of(self, setting)
+
+    def context(self, params: Mapping[str, Any]) -> Context:
+        """The context in which this kernel runs alone, holding the params that it uses."""
+        functions = self.functions()
+        used = {name for fn in functions for name in accepted(fn, params)}
+        is_compiled = bool(functions) and all(map(compiled.is_compiled, functions))
+        return Context({name: params[name] for name in params if name in used}, is_compiled)
+
+
+def logp_of(kernel: Kernel) -> Function | None:
+    """The log density that a kernel keeps in ``stats[0]``, if it keeps one."""
+    return getattr(kernel, "logp", None) if kernel.stats[:1] == ("lp",) else None
+
+
+def begin(kernel: Kernel, context: Context, x: Any, params: Any) -> tuple[Any, Any, float]:
+    """`Kernel.start`, and the log density of the start, which must be finite. It is 0 if none."""
+    x, memory = kernel.start(context, x, params)
+    if (logp := logp_of(kernel)) is None:
+        return x, memory, 0.0
+    density = context.unchecked(logp)
+    lp = number(unchanged("logp", lambda given: density(given, params), x))
+    check_start(lp, x)
+    return x, memory, lp

@@ -1,0 +1,103 @@
+"""Metropolis-Hastings whose proposal ignores the state."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from mcdist.arguments import function
+from mcdist.errors import InputError
+from mcdist.jobs.compiled import Function, widen
+from mcdist.kernels.base import Context, Kernel
+from mcdist.kernels.density import number
+from mcdist.kernels.states import clone, trial
+
+_UNCOVERED = (
+    "log_q is not finite at a state where logp is. The proposal must cover all of the target, "
+    "and the start."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Independence(Kernel):
+    """Metropolis-Hastings with proposals from one fixed distribution.
+
+    The chain sticks wherever the proposal's tails are lighter than the target's.
+
+    Parameters
+    ----------
+    logp : callable
+        ``logp(x, **params)``: the log density up to a constant, and -inf outside the support.
+    propose : callable or frozen SciPy distribution
+        ``propose(rng, **params) -> y``. A distribution is drawn from with the chain's generator.
+    log_q : callable
+        ``log_q(y, **params)``: the proposal's log density up to a constant. A distribution has
+        its own.
+
+    Notes
+    -----
+    ``sample_stats`` gets `lp` and `acceptance_rate`. If every function is a Numba function, the
+    loop runs compiled.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> kernel = mcdist.kernels.Independence(
+    ...     lambda x: -x * x / 2, lambda rng: rng.laplace(), lambda y: -abs(y)
+    ... )
+    >>> round(float(mcdist.run(mcdist.Chains(kernel, 0.0), 2000, seed=1).draws["x"].std()))
+    1
+    """
+
+    logp: Function
+    propose: Any
+    log_q: Function | None = None
+
+    stats = ("lp", "acceptance_rate")
+
+    def __post_init__(self) -> None:
+        function("logp", self.logp)
+        if not hasattr(self.propose, "rvs"):
+            function("propose", self.propose)
+            if self.log_q is None:
+                raise InputError("Give log_q, the log density of what propose draws.")
+        if self.log_q is not None:
+            function("log_q", self.log_q)
+
+    def functions(self) -> list[Function]:
+        if not hasattr(self.propose, "rvs"):
+            return [self.logp, self.propose, self.log_q]  # type: ignore[list-item]
+        law = self.propose
+        density = law.logpmf if hasattr(law, "logpmf") else law.logpdf
+        return [
+            self.logp,
+            lambda rng: law.rvs(random_state=rng),
+            self.log_q or (lambda y: density(y).sum()),
+        ]
+
+    def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
+        propose = context.function(self.functions()[1], 1)
+        for y in trial(lambda rng, _: propose(rng, params), x):
+            x = widen(x, y)
+        return x, ()
+
+    def mover(self, context: Context) -> Function:
+        logp = context.density(self.logp)
+        propose, log_q = (context.function(fn, 1) for fn in self.functions()[1:])
+
+        def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
+            y = propose(rng, params)
+            lp, threshold = logp(y, params), -rng.standard_exponential()
+            stats[1] = 0.0
+            if lp == -math.inf:
+                return x
+            ratio = number(log_q(x, params)) - number(log_q(y, params))
+            if not math.isfinite(ratio):
+                raise InputError(_UNCOVERED)
+            if lp - stats[0] + ratio > threshold:
+                stats[0], stats[1] = lp, 1.0
+                return clone(y)
+            return x
+
+        return move
