@@ -12,6 +12,8 @@ _HOMES = {
     "analysis.batch_means": ["batch_means"],
     "analysis.burn_in": ["burn_in"],
     "analysis.check": ["check"],
+    "analysis.density": ["density"],
+    "analysis.distribution": ["ecdf", "quantile"],
     "analysis.diagnostics": ["autocorr", "autocorr_time", "ess", "mcse", "rhat"],
     "analysis.loading": ["load"],
     "analysis.missing_mass": ["missing_mass"],
@@ -26,7 +28,7 @@ _HOMES = {
     "jobs.iid": ["IID"],
     "streams": ["stream"],
 }
-_MODULES = ["kernels", "plot"]
+_MODULES = ["kernels", "methods", "plot", "variates"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = ["__version__", *_HOME_OF, *_MODULES]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,10 @@ def as_array(name: str, value: Any) -> np.ndarray:
             f"Output {name!r} holds {held}, but an output must be a number, an array of numbers "
             f"or a dict of these, with integers of at most 64 bits.{hint}"
         )
-    return array
+    # Files hold neither half nor extended precision.
+    if array.dtype.kind == "f" and array.itemsize not in (4, 8):
+        return array.astype(np.float32 if array.itemsize < 4 else np.float64)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def named(output: Any) -> Mapping[str, Any]:
@@ -120,6 +123,12 @@ def _shape_changed(name: str, before: tuple[int, ...], after: tuple[int, ...]) -
     )
 
 
+@cache
+def _type_name(dtype: np.dtype) -> str:
+    # NumPy works the name out in Python each time, which shows in a loop over batches.
+    return dtype.name
+
+
 @dataclass(frozen=True)
 class Variable:
     """One named output: the shape of a sample, and its type."""
@@ -144,7 +153,7 @@ class Layout:
         """The layout of arrays whose first `lead` axes count chains and samples."""
         return cls(
             tuple(
-                Variable(name, tuple(array.shape[lead:]), array.dtype.name)
+                Variable(name, tuple(array.shape[lead:]), _type_name(array.dtype))
                 for name, array in arrays.items()
             )
         )
@@ -179,8 +188,10 @@ class Layout:
 
     def join(self, other: Layout) -> Layout:
         """The layout that holds both. Types widen, but names and shapes must agree."""
-        if self == other:
+        if self == other or not other.variables:
             return self
+        if not self.variables:
+            return other
         if list(self.columns) != list(other.columns):
             raise _names_changed(list(self.columns), list(other.columns))
         joined = []

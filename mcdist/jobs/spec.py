@@ -73,6 +73,13 @@ class Spec:
         cell, group = divmod(index, self.groups)
         return cell, range(group * self.group, min((group + 1) * self.group, self.chains))
 
+    def track_of(self, cell: Any, chain: Any) -> Any:
+        return cell * self.groups + chain // self.group
+
+    def batch_of(self, stream: int) -> int:
+        """The batch of an IID run that uses this stream."""
+        return stream if self.vectorized else stream // self.batch_size
+
     @property
     def first_batch(self) -> int:
         """Warm-up batches have negative indices."""
@@ -86,9 +93,18 @@ class Spec:
         """The most nodes that a result keeps for one chain: a power of two."""
         return min(512, max(8, 1024 >> (self.chains - 1).bit_length()))
 
+    def node_limit(self, columns: int) -> int:
+        """`max_nodes`, lowered where wide outputs or a large sweep would take too much memory."""
+        limit, row = self.max_nodes, 8 * self.form(columns).width * self.cells * self.chains
+        while limit > min(16, self.max_nodes) and limit * row > 2**25:
+            limit //= 2
+        return limit
+
     def form(self, columns: int) -> Form:
         """The statistics to stream for this many columns, within a bounded memory."""
-        room = min(64, self.batch_size, max(1, 1024 // columns)) if self.kind == "iid" else 1
+        room = (
+            min(64, self.batch_size, max(1, 1024 // max(columns, 1))) if self.kind == "iid" else 1
+        )
         correlated = (
             columns <= MAX_CORRELATED and self.chains * self.max_nodes * columns**2 <= 2**23
         )

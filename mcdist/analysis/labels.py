@@ -1,0 +1,5 @@
+"""Labels for arrays computed from a run."""
+
+from mcdist.io.datasets import label
+
+__all__ = ["label"]

@@ -1,0 +1,59 @@
+"""What commands print: results on standard output, and everything else on standard error."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FAILED, BAD_INPUT, PROBLEM, RESUMABLE, INTERRUPTED = 1, 2, 3, 75, 130
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def plain(text: str) -> str:
+    """`text` with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c == "\n" or c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(text: str) -> None:
+    print(f"mcdist: {plain(text)}", file=sys.stderr)
+
+
+def show(text: str) -> None:
+    print(plain(text))
+
+
+def show_table(table: pd.DataFrame) -> None:
+    """Print a summary whole, with no more digits than its errors support."""
+    from mcdist.analysis.display import rounded
+
+    show(rounded(table).to_string())
+
+
+def rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """A table as one dict a row, its index included."""
+    taken = set(table.columns)
+    names = [f"{name}_" if name in taken else name for name in table.index.names]
+    return table.rename_axis(names).reset_index().to_dict("records")
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _strict(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(part) for part in value]
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show_json(data: Any) -> None:
+    """Print strict JSON, in which NaN and infinities are null."""
+    print(json.dumps(_strict(data), indent=1, allow_nan=False))

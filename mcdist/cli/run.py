@@ -1,0 +1,137 @@
+"""`mcdist run`."""
+
+from __future__ import annotations
+
+import decimal
+import math
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mcdist.cli import output
+from mcdist.cli.jobs import Params, assignments, load_job, users_code
+from mcdist.errors import InputError
+
+if TYPE_CHECKING:
+    from mcdist.analysis.result import Result
+
+
+def _text(metavar: str, words: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=words)
+
+
+def run(
+    target: Annotated[
+        str, typer.Argument(metavar="FILE.py[:NAME]", help="The job; NAME defaults to `job`.")
+    ],
+    n: Annotated[str, _text("N", "Samples, or draws a chain, such as 1e8.", "-n", "--n")],
+    seed: Annotated[int | None, typer.Option(help="By default the store's, or fresh.")] = None,
+    param: Params = None,
+    sweep: Annotated[
+        list[str] | None, _text("NAME=A,B,...", "Run each of these values. May be repeated.")
+    ] = None,
+    common: Annotated[
+        bool, typer.Option(help="Give each cell of the sweep the same streams.")
+    ] = True,
+    rng: Annotated[str, _text("NAME", "The bit generator.")] = "PCG64DXSM",
+    streams: Annotated[str, _text("spawn|jump", "How streams are made.")] = "spawn",
+    workers: Annotated[int | None, typer.Option(help="Local processes; 1 for this one.")] = None,
+    scheduler: Annotated[str | None, _text("ADDRESS|FILE", "A Dask scheduler to use.")] = None,
+    store: Annotated[
+        Path | None, _text("FOLDER", "Keep the work here, and resume from it.")
+    ] = None,
+    shard: Annotated[str | None, _text("I/K|auto", "Do one share of a job array, from 0.")] = None,
+    time_limit: Annotated[str | None, _text("DURATION", "Stop by then, such as 2h.")] = None,
+    save_every: Annotated[str, _text("DURATION", "Write to the store this often.")] = "120s",
+    rtol: Annotated[
+        float | None,
+        typer.Option(help="Stop once 95% intervals are within this share of the means."),
+    ] = None,
+    atol: Annotated[float | None, typer.Option(help="Stop once they are within this much.")] = None,
+    ess: Annotated[float | None, typer.Option(help="Stop at this many effective draws.")] = None,
+    var: Annotated[
+        list[str] | None, _text("NAME", "What must be precise; by default all. May be repeated.")
+    ] = None,
+    on_error: Annotated[str, _text("raise|record", "With record, go on past failures.")] = "raise",
+    progress: Annotated[bool | None, typer.Option(help="By default, if the run lasts.")] = None,
+    save: Annotated[Path | None, _text("FILE", "Also write the result, as .nc or .zarr.")] = None,
+    as_json: output.AsJson = False,
+) -> None:
+    """Run a job from a Python file, and print its estimates and verdict."""
+    began = time.monotonic()
+    import mcdist
+    from mcdist.engine import options, stopping
+
+    until = None
+    if (rtol, atol, ess, var) != (None, None, None, None):
+        until = mcdist.Precision(rtol=rtol, atol=atol, ess=ess, var_names=var)
+    if save is not None and save.suffix not in (".nc", ".zarr"):
+        raise InputError(f"--save takes a name that ends with .nc or .zarr, not {save.name!r}.")
+    limit = None if time_limit is None else options.seconds("--time-limit", time_limit)
+    count, params, axes = (
+        _count(n),
+        assignments("--param", param),
+        assignments("--sweep", sweep, True),
+    )
+    with users_code():
+        result = mcdist.run(
+            load_job(target),
+            count,
+            seed=seed,
+            params=params,
+            sweep=axes,
+            common=common,
+            rng=rng,
+            streams=streams,
+            workers=workers,
+            client=scheduler,
+            store=store,
+            shard=shard,
+            time_limit=limit and max(limit - (time.monotonic() - began), limit / 2),
+            until=until,
+            on_error=on_error,
+            progress=progress,
+            save_every=save_every,
+        )
+    if save is not None:
+        result.save(save)
+    stopped = result._record.notes.get("stopped")
+    # The store has the work, and a batch system that signals will soon kill.
+    brief = store is not None and bool(stopped or not result.complete)
+    _print(result, as_json, brief)
+    if stopped:
+        raise typer.Exit(
+            output.INTERRUPTED if stopped == stopping.INTERRUPTED else output.RESUMABLE
+        )
+
+
+def _count(text: str) -> int:
+    try:
+        number = decimal.Decimal(text)
+        if math.isfinite(number) and number == int(number):
+            return int(number)
+    except (decimal.InvalidOperation, ValueError):
+        pass
+    raise InputError(f"-n must be a whole number, such as 20000 or 1e8, not {text!r}.")
+
+
+def _print(result: Result, as_json: bool, brief: bool) -> None:
+    from mcdist.analysis.heading import heading
+
+    record = result._record
+    report = None if brief or not result.n else result.check()
+    if as_json:
+        facts: dict[str, Any] = {"n": result.n, "complete": result.complete, "seed": result.seed}
+        facts |= {"digest": None if brief else result.digest, "failures": len(record.failures)}
+        facts |= {key: record.notes.get(key) for key in ("stopped", "until", "shard")}
+        if report is not None:
+            facts |= {"summary": output.rows(report.table), "check": report.to_dict()}
+        output.show_json(facts)
+        return
+    output.show(heading(result))
+    if report is not None:
+        print()
+        output.show_table(report.table)
+        output.show(f"\n{report}\ndigest {result.digest}")

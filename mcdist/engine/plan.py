@@ -1,0 +1,118 @@
+"""From `run`'s arguments to the program that workers are given."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+import platform
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mcdist._version import __version__
+from mcdist.errors import InputError, warn
+from mcdist.jobs.base import Job, flag, labels
+from mcdist.jobs.outputs import check_name
+from mcdist.jobs.program import Program
+from mcdist.jobs.reach import describe
+from mcdist.jobs.spec import Spec
+from mcdist.streams import MAX_STREAMS, Streams, derive_seed
+
+MAX_CELLS = 100_000
+MAX_TRACKS = 10**6
+
+
+def versions() -> dict[str, str]:
+    """The libraries, among those in use, whose versions can change a run's numbers."""
+    found = {"mcdist": __version__, "python": ".".join(map(str, sys.version_info[:2]))}
+    for name in ("numpy", "scipy", "numba", "randomgen"):
+        if version := getattr(sys.modules.get(name), "__version__", None):
+            found[name] = version
+    return found | {"processor": platform.machine()}
+
+
+def version_changes(old: Mapping[str, str], new: Mapping[str, str]) -> str:
+    return ", ".join(f"{k} {v} against {new[k]}" for k, v in old.items() if new.get(k, v) != v)
+
+
+def _named(what: str, values: Any) -> dict[str, Any]:
+    values = {} if values is None else values
+    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+        raise InputError(f"{what} must be a dict whose keys are names, not {values!r}.")
+    return dict(values)
+
+
+def plan(
+    job: Job,
+    seed: int,
+    params: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
+    common: bool = True,
+    rng: str = "PCG64DXSM",
+    streams: str = "spawn",
+    recording: bool = False,
+    stored: bool = False,
+) -> Program:
+    """Check the settings, and prepare the job for each cell of the sweep."""
+    if not isinstance(job, Job):
+        hint = (
+            " Wrap the function: mcdist.IID(fn) or mcdist.Chains(step, init)."
+            if callable(job)
+            else ""
+        )
+        raise InputError(f"job must be an IID, a Chains or a method's job, not {job!r}.{hint}")
+    mode, common = Streams(seed, rng, streams).mode, flag("common", common)
+    params, axes = _named("params", params), {}
+    for name, values in _named("sweep", sweep).items():
+        check_name(name, "swept parameter's")
+        if name in params:
+            raise InputError(f"{name!r} is in both params and sweep. Keep it in one.")
+        axes[name] = labels(f"sweep[{name!r}]", values)
+    if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
+        raise InputError(f"The sweep has {count:,} cells, and the most is {MAX_CELLS:,}.")
+    cells = [params | dict(zip(axes, v, strict=True)) for v in itertools.product(*axes.values())]
+    job._check(cells[0])
+
+    def prepared(cell: int) -> Job:
+        def pilot(index: int) -> np.random.Generator:
+            return Streams(derive_seed(seed, 1, 0 if common else cell), rng)(index)
+
+        return job._prepare(cells[cell], pilot)
+
+    jobs = [prepared(cell) for cell in range(count)]
+    fields = jobs[0]._fields()
+    if any(other is not jobs[0] and other._fields() != fields for other in jobs):
+        raise InputError("This method's settings differ between cells, so it cannot be swept.")
+    spec = Spec(
+        seed=seed,
+        rng=rng,
+        streams=mode,
+        params={name: describe(value) for name, value in params.items()},
+        sweep=axes,
+        common=common or not axes,
+        estimators=json.loads(json.dumps([one._estimator() for one in jobs])),
+        **fields,
+    )
+    if spec.cells * spec.chains > MAX_TRACKS:
+        raise InputError(f"Chains times cells of the sweep must be at most {MAX_TRACKS:,}.")
+    return Program(spec, jobs, cells, recording, stored)
+
+
+def samples(spec: Spec, n: int) -> int:
+    """How many samples make up `n`, which counts evaluations, if there are streams enough."""
+    count = -(-n // spec.cost)
+    used = (
+        spec.chains if spec.kind == "chains" else spec.batches(count) if spec.vectorized else count
+    )
+    if used > MAX_STREAMS:
+        raise InputError(
+            f"n = {n:,} needs {used:,} streams, and a seed has {MAX_STREAMS:,}. "
+            "Use a vectorized function with a larger batch_size."
+        )
+    source = Streams(spec.seed, spec.rng, spec.streams)
+    if source.jump_seconds(used) > 0.001:
+        warn(source.slow_jump_message(used))
+    return count

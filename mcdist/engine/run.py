@@ -1,0 +1,249 @@
+"""`run`: how much of a job to do, and where."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from mcdist.analysis.result import Result
+from mcdist.arguments import choice, whole
+from mcdist.engine import options
+from mcdist.engine.driver import Driver
+from mcdist.engine.keeper import Keeper, refuse_stranger
+from mcdist.engine.plan import plan, samples, versions
+from mcdist.engine.process import one_thread
+from mcdist.engine.progress import Progress
+from mcdist.engine.stopping import Stopper
+from mcdist.engine.venue import Venue
+from mcdist.errors import InputError, warn
+from mcdist.jobs.base import Job, flag
+from mcdist.jobs.gather import gather
+from mcdist.jobs.hazards import DUPLICATED
+from mcdist.jobs.ledger import Ledger
+from mcdist.jobs.program import Program
+from mcdist.jobs.shelf import MemoryShelf, Shelf, free_memory
+from mcdist.jobs.shift import Abandon
+from mcdist.streams import check_seed
+
+if TYPE_CHECKING:
+    from mcdist.analysis.precision import Precision
+    from mcdist.io.store import Store
+
+Duration = float | str | datetime.timedelta
+
+
+def run(
+    job: Job,
+    n: int | float,
+    *,
+    seed: int | None = None,
+    params: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
+    common: bool = True,
+    rng: str = "PCG64DXSM",
+    streams: str = "spawn",
+    workers: int | None = None,
+    client: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    shard: tuple[int, int] | str | None = None,
+    time_limit: Duration | None = None,
+    until: Precision | None = None,
+    on_error: str = "raise",
+    progress: bool | None = None,
+    save_every: Duration = 120,
+) -> Result:
+    """Run a job. The numbers depend on the job, n, the seed and the generator, never on where.
+
+    Ctrl-C, SIGTERM, SIGUSR1 and time limits end the run early with a warning. The result then
+    holds the finished work, and its `complete` is False.
+
+    Parameters
+    ----------
+    job : IID, Chains, or what a function in `mcdist.methods` returns
+    n : int
+        Samples for an IID job, or kept draws a chain. With `until`, the most. ``1e8`` is accepted.
+    seed : int, optional
+        From 0 to 2**128 - 1. By default the store's, or else fresh; see `Result.seed`.
+    params : dict, optional
+        Keyword arguments for the job's functions.
+    sweep : dict, optional
+        Lists of numbers or strings. Every combination is run, and each name is a dimension.
+    common : bool
+        Give each cell of the sweep the same streams, which sharpens differences between cells.
+    rng, streams : str
+        The bit generator, and "spawn" or "jump": see `mcdist.stream`.
+    workers : int, optional
+        1 runs in this process, and k starts a private cluster of k processes. By default the
+        active Dask client is used; without one, the run starts here and moves to a local cluster
+        once it proves long enough.
+    client : optional
+        A Dask client or cluster, or a scheduler's address or file.
+    store : path, optional
+        A folder that keeps the work. The same call resumes it, and a larger n extends it.
+    shard : (i, k), "i/k", "auto" or "auto/k", optional
+        Do only share i of k, from 0, into `store`. "auto" reads the job array's environment.
+    time_limit : seconds, timedelta, or text such as "2h", optional
+        Return by then. Slurm's own limit is always respected.
+    until : Precision, optional
+        Stop as soon as the estimates are this precise.
+    on_error : {"raise", "record"}
+        With "record", what raises or kills its process goes to `Result.failures`, and the rest
+        goes on.
+    progress : bool, optional
+        By default shown only for a run that lasts.
+    save_every : duration
+        The longest that finished work waits before it is written to the store.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> job = mcdist.IID(lambda rng, n, scale: rng.exponential(scale, n))
+    >>> result = mcdist.run(job, 1e5, seed=1, sweep={"scale": [1.0, 2.0]})
+    >>> result.summary()["mean"].round(1).tolist()
+    [1.0, 2.0]
+    """
+    n = whole("n", n)
+    seed = None if seed is None else check_seed(seed)
+    recording = choice("on_error", on_error, ("raise", "record")) == "record"
+    share, interval = options.shard(shard), options.seconds("save_every", save_every)
+    stopper = Stopper(None if time_limit is None else options.seconds("time_limit", time_limit))
+    meter = Progress(None if progress is None else flag("progress", progress))
+    venue = Venue(workers, client, recording)
+    _check_combination(store, share, until)
+
+    def planned(seed: int) -> Program:
+        with one_thread:
+            stored = store is not None
+            return plan(job, seed, params, sweep, common, rng, streams, recording, stored)
+
+    if store is None:
+        opened, program = None, planned(secrets.randbits(128) if seed is None else seed)
+    else:
+        opened, program = _open_store(store, seed, n, share, planned)
+    spec = program.spec
+    goal = samples(spec, n)
+    counts = [goal] if until is None else list(until._counts(spec, goal))
+    ledger = Ledger(spec, counts[0], Shelf(spec) if opened else MemoryShelf(spec))
+    keeper = Keeper(opened, program, ledger, goal, share, interval) if opened else None
+    driver = Driver(program, ledger, venue, stopper, meter, keeper, share)
+    notes: dict[str, Any] = {"versions": versions()}
+    try:
+        with stopper, venue:
+            try:
+                done = _in_stages(driver, counts, until, notes) if until else driver.work()
+            except Abandon:
+                done = False
+            if not done:
+                notes["stopped"] = stopper.halt.reason
+            if keeper:
+                keeper.close(notes.get("stopped", ""))
+    except BaseException:
+        meter.close(None, "failed")
+        if keeper:
+            keeper.abandon()
+        raise
+    meter.close(1.0 if done else None, "done" if done else stopper.halt.reason)
+    if share:
+        notes["shard"] = list(share)
+    result = _result(ledger, notes, goal if not done else None)
+    _warn_of(result, opened)
+    return result
+
+
+def _check_combination(store: Any, shard: tuple[int, int] | None, until: Any) -> None:
+    if until is not None and not hasattr(until, "_judge"):
+        raise InputError(f"until must be a mcdist.Precision(...), not {until!r}.")
+    if shard and store is None:
+        raise InputError("A shard needs a store, where its share joins those of the others.")
+    if shard and until is not None:
+        raise InputError(
+            "until cannot be used with shard: no shard sees enough to stop them all at one count. "
+            "Run the shards to a fixed n, read `mcdist status`, and extend them if need be."
+        )
+
+
+def _open_store(
+    path: Any, seed: int | None, n: int, shard: Any, planned: Callable[[int], Program]
+) -> tuple[Store, Program]:
+    """The store, and the program with the seed that the store has."""
+    from mcdist.io.store import Store, as_path
+
+    where = as_path(path, "store")
+    store, program = Store.find(where), None
+    if store is None:
+        agreed = options.array_seed() if seed is None and shard else seed
+        program = planned(secrets.randbits(128) if agreed is None else agreed)
+        store = Store.create(where, program.spec, -(-n // program.spec.cost), versions())
+        if store.created and shard and agreed is None:
+            warn(
+                f"This shard had no seed, and drew {program.spec.seed}. The other shards must use "
+                "the same store, or be given that seed."
+            )
+    wanted = store.spec.seed if seed is None else seed
+    if program is None or program.spec.seed != wanted:  # another process was first
+        program = planned(wanted)
+    refuse_stranger(store, program)
+    return store, program
+
+
+def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[str, Any]) -> bool:
+    """Run to each count in turn until the rule is met. Returns whether the run came to its end."""
+    ledger, keeper = driver.ledger, driver.keeper
+    passed = keeper.passed(until) if keeper else 0
+    for count in [count for count in counts if count > passed] or counts[-1:]:
+        ledger.extend(count)
+        driver.stage = f"of {count * ledger.spec.cost:,}, where precision is next judged; "
+        if keeper:
+            keeper.note_rule(until, passed, count, False, "the run stopped before it was judged")
+        if not driver.work():
+            return False
+        with driver.stopper.halt, one_thread:  # judging may be slow, and must not delay a stop
+            verdict = until._judge(_result(ledger, notes))
+        notes["until"] = {"met": bool(verdict.met), "reason": verdict.reason}
+        passed = passed if verdict.met else max(passed, count)
+        if keeper:
+            keeper.note_rule(until, passed, count, bool(verdict.met), verdict.reason)
+        if verdict.met:
+            break
+    return True
+
+
+def _result(ledger: Ledger, notes: dict[str, Any], short_of: int | None = None) -> Result:
+    """The result so far. A run that was stopped is `short_of` its goal, whatever stage it is in."""
+    stored = ledger.spec.keep and not isinstance(ledger.shelf, MemoryShelf)
+    record = gather(ledger, dict(notes), min(2**28, free_memory() // 4) if stored else 0)
+    if short_of is not None:
+        record = dataclasses.replace(record, goal=short_of, complete=False)
+    return Result(record)
+
+
+def _warn_of(result: Result, store: Store | None) -> None:
+    record = result._record
+    if stopped := record.notes.get("stopped"):
+        advice = (
+            f"Run the same call again to go on from {store.path}."
+            if store
+            else ("The result holds the finished work. With store=, a run can be resumed.")
+        )
+        goal = record.goal * record.spec.cost
+        warn(f"The run ended early ({stopped}), at n = {result.n:,} of {goal:,}. {advice}")
+    elif (until := record.notes.get("until")) and not until["met"]:
+        warn(
+            f"The run reached its cap, n = {result.n:,}, short of the precision. {until['reason']}"
+        )
+    if record.failures:
+        warn(
+            f"{len(record.failures):,} failed and are left out, which can bias the estimates; see "
+            f"result.failures. The first, on stream {record.failures[0].stream}: "
+            f"{record.failures[0].error}"
+        )
+    if DUPLICATED in record.notes["hazards"]:
+        warn(DUPLICATED)
+    counts = record.moments.nonfinite.sum(axis=(0, 1, 2))
+    found = [(name, int(counts[where].sum())) for name, where in record.layout.columns.items()]
+    if listed := ", ".join(f"{count:,} in {name!r}" for name, count in found if count):
+        warn(f"Some outputs are NaN or infinite ({listed}). They are kept, and spoil those means.")

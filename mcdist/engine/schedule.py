@@ -1,0 +1,183 @@
+"""Cutting the work that is left into tasks. No choice made here shows in a result."""
+
+from __future__ import annotations
+
+import dataclasses
+import heapq
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from mcdist.jobs import ranges
+from mcdist.jobs.ledger import Ledger
+from mcdist.jobs.ranges import Ranges
+from mcdist.jobs.shards import share
+from mcdist.jobs.shift import MOST_BYTES
+from mcdist.jobs.work import Outcome, Span, Task
+
+_GROWTH = 8
+_SPLIT = 8
+ALONE = 2
+"""Work that has been in this many dying processes runs alone, where a death is proof."""
+
+
+@dataclass
+class Pace:
+    """What a batch costs, from recent tasks."""
+
+    seconds: float = 0.0
+    nbytes: float = 0.0
+    largest: int = 0  # batches in a finished task
+    setup: float = 0.0  # the longest first task of a process, which may have compiled
+    _weight: float = 0.0
+
+    @property
+    def known(self) -> bool:
+        return self._weight > 0
+
+    def note(self, outcome: Outcome) -> None:
+        if not outcome.batches:
+            return
+        self.largest = max(self.largest, outcome.batches)
+        if outcome.cold:
+            self.setup = max(self.setup, outcome.seconds)
+            if not self.known:
+                self.seconds = outcome.seconds / outcome.batches
+            return
+        past, self._weight = self._weight / 2, self._weight / 2 + outcome.batches
+        self.seconds = (self.seconds * past + outcome.seconds) / self._weight
+        self.nbytes = (self.nbytes * past + outcome.nbytes) / self._weight
+
+    def batches_in(self, seconds: float) -> int:
+        fitting = min(seconds / (self.seconds + 1e-9), MOST_BYTES / (self.nbytes + 1e-9))
+        return max(1, min(int(fitting), _GROWTH * self.largest))
+
+
+class Schedule:
+    """Hands out the least advanced tracks first, so that a run cut short is still regular."""
+
+    def __init__(self, ledger: Ledger, pace: Pace, shard: tuple[int, int] | None) -> None:
+        self.ledger, self.spec, self.pace = ledger, ledger.spec, pace
+        self.serial = self.spec.kind == "chains"  # a track's batches must follow each other
+        self.first: deque[Task] = deque()  # tasks that go before all others
+        self.running = 0
+        self._pending: dict[int, Ranges] = {}
+        self._left: dict[int, int] = {}
+        self._queue: list[tuple[int, int]] = []
+        self._alone = False
+        for track in range(self.spec.tracks):
+            todo = ranges.common(ledger.gaps(track), share(self.spec, track, ledger.batches, shard))
+            if todo:
+                self._pending[track] = todo
+                self._left[track] = ledger.left(track) if self.serial else ranges.size(todo)
+                self._queue.append((-self._left[track], track))
+        heapq.heapify(self._queue)
+        self.left = sum(self._left.values())  # batches, running ones included
+
+    @property
+    def finished(self) -> bool:
+        return not (self.first or self._queue or self.running)
+
+    @property
+    def breadth(self) -> int:
+        """How many tasks could run at once."""
+        return len(self._queue) + self.running if self.serial else self.left
+
+    def probe(self, n: int) -> None:
+        """Begin with the task that fingerprints the model. For IID that is the first batch."""
+        if self.serial:
+            self.first.append(Task((), n, probe=True))
+            return
+        size, todo = self.spec.batch_size, self._pending.get(0)
+        if todo and todo[0][0] == 0 and min(self.ledger.n, size) == n:
+            self._pending[0] = ranges.without(todo, [(0, 1)])
+            self.first.append(Task((Span(0, 0, 1),), self.ledger.n, probe=True))
+        else:
+            self.first.append(Task((Span(0, 0, 1),), n, probe=True, spare=True))
+
+    def next(self, seconds: float, slots: int) -> Task | None:
+        """A task of about `seconds`, for one of `slots` processes, if one can start now."""
+        if self._alone:
+            return None
+        if self.first:
+            if self.first[0].strikes >= ALONE:
+                if self.running:
+                    return None
+                self._alone = True
+            self.running += 1
+            return self.first.popleft()
+        quota = self.pace.batches_in(seconds)
+        if slots > 1:  # towards the end, tasks shrink so that all workers finish together
+            least = self.pace.batches_in(min(seconds, 0.04))
+            quota = min(quota, max(self.left // (3 * slots), min(least, -(-self.left // slots))))
+        most = math.ceil(len(self._queue) / (2 * slots - 1)) if self.serial else quota
+        spans: list[Span] = []
+        room, width = quota, self._width(quota)
+        while self._queue and room > 0 and len(spans) < most:
+            if span := self._take(heapq.heappop(self._queue)[1], min(room, width)):
+                spans.append(span)
+                room -= span.stop - span.start
+        if not spans:
+            return None
+        self.running += 1
+        return Task(tuple(spans), self.ledger.n, 2 * seconds)
+
+    def _width(self, quota: int) -> int:
+        """The most batches of one track in a task, so that none gets far ahead of the rest."""
+        if self.spec.tracks == 1:
+            return quota
+        return max(self.pace.batches_in(0.05), quota // 4) if quota > 1 else 1
+
+    def _take(self, track: int, count: int) -> Span | None:
+        if self.serial:
+            mark = self.ledger.mark(track)
+            start = mark.batch if mark else self.spec.first_batch
+            stop = min(start + count, self.ledger.gaps(track)[0][1])
+            return Span(track, start, stop, mark.carry if mark else None)
+        todo = self._pending[track]
+        if not todo:
+            return None
+        lo, hi = todo[0]
+        stop = min(hi, lo + count)
+        todo[:1] = [(stop, hi)] if stop < hi else []
+        self._requeue(track)
+        return Span(track, lo, stop)
+
+    def _requeue(self, track: int) -> None:
+        if todo := self._pending[track]:
+            heapq.heappush(self._queue, (todo[0][0] - self.ledger.batches, track))
+
+    def done(self, task: Task, rest: list[Span]) -> None:
+        """Close a task whose work is in the ledger. `rest` is what it did not reach."""
+        self.running, self._alone = self.running - 1, False
+        if task.spare:
+            return
+        if self.serial:
+            for span in task.spans:
+                left = self.ledger.left(span.track)
+                self.left += left - self._left[span.track]
+                self._left[span.track] = left
+                if left:
+                    heapq.heappush(self._queue, (-left, span.track))
+            return
+        self.left -= sum(span.stop - span.start for span in task.spans)
+        for span in rest:
+            self.left += span.stop - span.start
+            queued = bool(self._pending[span.track])
+            ranges.insert(self._pending[span.track], span.start, span.stop)
+            if not queued:
+                self._requeue(span.track)
+
+    def retry(self, task: Task, struck: bool) -> None:
+        """Take back a task that was lost. If its process died, narrow down what killed it."""
+        self.running, self._alone = self.running - 1, False
+        pieces = [(span,) for span in task.spans]
+        if len(pieces) == 1 and not self.serial:
+            span = task.spans[0]
+            step = -(-(span.stop - span.start) // _SPLIT)
+            starts = range(span.start, span.stop, step)
+            pieces = [(Span(span.track, at, min(at + step, span.stop)),) for at in starts]
+        if struck and len(pieces) > 1:
+            self.first.extendleft(dataclasses.replace(task, spans=spans) for spans in pieces)
+        else:
+            self.first.append(dataclasses.replace(task, strikes=task.strikes + struck))

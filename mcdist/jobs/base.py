@@ -1,0 +1,108 @@
+"""What every job has, and the hooks through which a method shapes one."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcdist.errors import InputError
+from mcdist.jobs.outputs import check_name
+
+Dims = Mapping[str, str | Sequence[str]]
+Coords = Mapping[str, Any]
+Pilot = Callable[[int], np.random.Generator]
+
+
+class Job:
+    """What to compute. `run` says how much and where.
+
+    A method subclasses `IID` or `Chains` and overrides the underscored hooks. A job must pickle
+    with cloudpickle, and must not change while it runs.
+    """
+
+    def __init__(self, dims: Dims | None, coords: Coords | None) -> None:
+        self._dims = _check_dims(dims or {})
+        self._coords = {}
+        for axis, values in _mapping("coords", coords or {}).items():
+            self._coords[axis] = labels(f"coords[{axis!r}]", values)
+
+    def _fields(self) -> dict[str, Any]:
+        """The fields of `Spec` that the job decides."""
+        raise NotImplementedError
+
+    def _check(self, params: Mapping[str, Any]) -> None:
+        """Refuse parameters that the user's functions cannot take."""
+
+    def _prepare(self, params: Mapping[str, Any], pilot: Pilot) -> Job:
+        """The job to run for one cell of the sweep: this one, or a copy tuned by a pilot run.
+
+        It is called in the user's process before any batch, and again on resuming, so it must
+        give the same answer each time. `pilot(i)` makes streams that no batch uses.
+        """
+        return self
+
+    def _estimator(self) -> dict[str, Any]:
+        """How the statistics become an estimate, as JSON; see `mcdist.analysis.estimators`."""
+        return {"kind": "mean"}
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def labels(what: str, values: Any) -> list[Any]:
+    """Distinct numbers or strings that can label a dimension."""
+    if isinstance(values, str | bytes | Mapping | set) or not np.iterable(values):
+        raise InputError(f"{what} must be a list of values, not {values!r}.")
+    plain = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not plain:
+        raise InputError(f"{what} is empty.")
+    if not (
+        all(isinstance(value, str) for value in plain)
+        or all(isinstance(value, int | float) and value == value for value in plain)
+    ):
+        raise InputError(f"{what} must be all numbers (none NaN) or all strings.")
+    if len(set(plain)) < len(plain):
+        raise InputError(f"{what} repeats a value, but each must label one position.")
+    return plain
+
+
+def check_call(
+    fn: Any, usage: str, leading: int, params: Mapping[str, Any], hint: str = ""
+) -> None:
+    """Refuse a function that cannot be called with `leading` arguments and then `params`."""
+    try:
+        signature = inspect.signature(getattr(fn, "py_func", fn), follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*[None] * leading, **params)
+    except TypeError as error:
+        name = getattr(fn, "__name__", "the function")
+        raise InputError(
+            f"{name}{signature} cannot be called as {usage} with the params {list(params)}: "
+            f"{error}. {hint}".strip()
+        ) from None
+
+
+def _mapping(name: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a dict, not {type(value).__name__}.")
+    return value
+
+
+def _check_dims(dims: Dims) -> dict[str, list[str]]:
+    checked = {}
+    for name, axes in _mapping("dims", dims).items():
+        axes = [axes] if isinstance(axes, str) or not np.iterable(axes) else list(axes)
+        for axis in axes:
+            check_name(axis, "axis")
+        if len(set(axes)) < len(axes):
+            raise InputError(f"dims gives {name!r} one axis twice: {axes}.")
+        checked[name] = axes
+    return checked

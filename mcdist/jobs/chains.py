@@ -1,0 +1,154 @@
+"""The job of replicate Markov chains."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcdist.arguments import function, whole
+from mcdist.errors import InputError
+from mcdist.jobs.base import Coords, Dims, Job, check_call, flag
+from mcdist.jobs.sampler import Sampler, Setting
+from mcdist.jobs.stepping import accepted, bind, check_params, group_size, is_step
+
+BATCH_STEPS = 64
+MAX_CHAINS = 10**6
+
+
+class Chains(Job):
+    """Independent Markov chains, chain i on stream i.
+
+    Parameters
+    ----------
+    step : kernel or callable
+        A kernel from `mcdist.kernels`, or ``step(rng, state, **params) -> state``, which may
+        change the state in place. With a Numba function the whole loop runs compiled.
+    init : callable or state
+        ``init(rng) -> state``, called first on the chain's own stream, or one state for all.
+        Spread the starts wider than the target, so that the checks can see chains disagree.
+    starts : sequence, optional
+        One state a chain, in place of `init`.
+    chains : int, optional
+        ``len(starts)``, or else 4.
+    warmup : int
+        Steps taken before the first draw. Kernels tune themselves only during these.
+    thin : int
+        Steps from one draw to the next.
+    observe : callable, optional
+        ``observe(state)`` gives what is recorded, in place of the state or a kernel's position.
+        Like `init`, it is passed those `params` that its signature names.
+    batch_size : int, optional
+        Draws in a batch, by default those of 64 steps. A chain pauses only between batches.
+    keep : bool
+        Keep the draws as well as their statistics.
+    dims, coords : dict, optional
+        Names for the axes of one draw, as in ``{"rate": ["pump"]}``, and their labels.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> def step(rng, x):
+    ...     return 0.5 * x + rng.normal()
+    >>> job = mcdist.Chains(step, lambda rng: rng.normal(0, 10), chains=4)
+    >>> mcdist.run(job, 2000, seed=1).draws["x"].shape
+    (4, 2000)
+    """
+
+    def __init__(
+        self,
+        step: Any,
+        init: Any = None,
+        *,
+        starts: Sequence[Any] | np.ndarray | None = None,
+        chains: int | None = None,
+        warmup: int = 1000,
+        thin: int = 1,
+        observe: Callable[..., Any] | None = None,
+        batch_size: int | None = None,
+        keep: bool = True,
+        dims: Dims | None = None,
+        coords: Coords | None = None,
+    ) -> None:
+        super().__init__(dims, coords)
+        if not is_step(step):
+            raise InputError(
+                "step must be a kernel from mcdist.kernels or a function step(rng, state), "
+                f"not {step!r}."
+            )
+        if (init is None) == (starts is None):
+            raise InputError(
+                "Give one of init (a function of rng, or a state for all chains) and starts "
+                "(one state a chain)."
+            )
+        if observe is not None:
+            function("observe", observe)
+        if isinstance(starts, str | Mapping) or not (starts is None or np.iterable(starts)):
+            raise InputError("starts must be a list of states, one a chain. For one, use init.")
+        self._step, self._init, self._observe = step, init, observe
+        self._starts = None if starts is None else list(starts)
+        if chains is None:
+            chains = 4 if self._starts is None else len(self._starts)
+        self._chains = whole("chains", chains, 1, MAX_CHAINS)
+        if self._starts is not None and len(self._starts) != self._chains:
+            raise InputError(f"chains is {chains}, but starts has {len(self._starts)} states.")
+        self._warmup = whole("warmup", warmup, 0)
+        self._thin = whole("thin", thin)
+        default = max(1, BATCH_STEPS // self._thin)
+        self._batch_size = (
+            default if batch_size is None else whole("batch_size", batch_size, 1, 2**31)
+        )
+        self._keep = flag("keep", keep)
+
+    def __repr__(self) -> str:
+        name = getattr(self._step, "__name__", type(self._step).__name__)
+        return (
+            f"{type(self).__name__}({name}, chains={self._chains}, warmup={self._warmup}, "
+            f"thin={self._thin}, batch_size={self._batch_size}, keep={self._keep})"
+        )
+
+    def _fields(self) -> dict[str, Any]:
+        shared = "drawn" if callable(self._init) else "shared"
+        return {
+            "kind": "chains",
+            "batch_size": self._batch_size,
+            "keep": self._keep,
+            "chains": self._chains,
+            "group": group_size(self._step, self._chains),
+            "warmup": self._warmup,
+            "thin": self._thin,
+            "starts": shared if self._starts is None else "given",
+            "dims": self._dims,
+            "coords": self._coords,
+        }
+
+    def _check(self, params: Mapping[str, Any]) -> None:
+        check_params(self._step, params, self._init, self._observe)
+        if callable(self._step) and not hasattr(self._step, "sampler"):
+            hint = "To sample from a log density, pass mcdist.kernels.RandomWalk(logp)."
+            check_call(self._step, "step(rng, state)", 2, accepted(self._step, params), hint)
+        if callable(self._init):
+            check_call(self._init, "init(rng)", 1, accepted(self._init, params))
+        if self._observe is not None:
+            check_call(self._observe, "observe(state)", 1, accepted(self._observe, params))
+
+    def _sampler(self, setting: Setting) -> Sampler:
+        return bind(self._step, setting)
+
+    def _start(self, chain: int, rng: np.random.Generator, params: Mapping[str, Any]) -> Any:
+        """A chain's first state, which it alone owns: a step may change it in place."""
+        if self._starts is not None:
+            return copy.deepcopy(self._starts[chain])
+        if not callable(self._init):
+            return copy.deepcopy(self._init)
+        state = self._init(rng, **accepted(self._init, params))
+        if state is None:
+            raise InputError("init returned None. It must return the chain's first state.")
+        # `init` may hand every chain the same array. A state that holds the chain's own
+        # generator must go on holding that one.
+        try:
+            return copy.deepcopy(state, {id(rng): rng})
+        except (TypeError, ValueError, copy.Error):
+            return state

@@ -1,0 +1,169 @@
+"""Everything that a job's functions can reach: their code, and the values they captured."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import site
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parents[1])
+_ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic, np.ndarray)
+_MOST_OBJECTS = 20_000
+_MOST_ITEMS = 1_000
+
+
+@functools.cache
+def _library_folders() -> tuple[str, ...]:
+    paths = sysconfig.get_paths()
+    folders = [paths[key] for key in ("stdlib", "platstdlib", "purelib", "platlib")]
+    folders += [*site.getsitepackages(), site.getusersitepackages(), _PACKAGE]
+    return tuple(str(Path(folder) / "_")[:-1] for folder in folders)
+
+
+def is_users_module(module: Any) -> bool:
+    """Whether a module is the user's own Python source, and not an installed library."""
+    members = getattr(module, "__dict__", {})
+    if members.get("__name__") == "__main__":
+        return True
+    file = members.get("__file__")
+    return (
+        isinstance(file, str)
+        and file.endswith(".py")
+        and not file.startswith(_library_folders())
+        and "site-packages" not in file
+        and "dist-packages" not in file
+    )
+
+
+def _is_users(thing: Any) -> bool:
+    """Whether a function or class is the user's. One sent to a worker may have no module there."""
+    name = getattr(thing, "__module__", None)
+    return name not in sys.modules or is_users_module(sys.modules[name])
+
+
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _codes(constant)
+
+
+def _function_parts(fn: types.FunctionType) -> Iterator[Any]:
+    held = [*(fn.__defaults__ or ()), *(fn.__kwdefaults__ or {}).values()]
+    for cell in fn.__closure__ or ():
+        try:
+            held.append(cell.cell_contents)
+        except ValueError:  # a variable that was never assigned
+            continue
+    names: dict[str, None] = {}
+    if _is_users(fn):
+        names = {name: None for code in _codes(fn.__code__) for name in code.co_names}
+        held += [fn.__globals__[name] for name in names if name in fn.__globals__]
+    modules = set()
+    for item in held:
+        yield item
+        if isinstance(item, types.ModuleType) and item not in modules:
+            modules.add(item)
+            if is_users_module(item) or item.__name__ not in sys.modules:
+                held += [vars(item)[name] for name in names if name in vars(item)]
+
+
+def _parts(item: Any) -> Iterator[Any]:
+    kind = type(item)
+    if kind is types.FunctionType:
+        yield from _function_parts(item)
+    elif kind is types.MethodType:
+        yield from (item.__func__, item.__self__)
+    elif kind is types.BuiltinMethodType:
+        yield item.__self__
+    elif kind is functools.partial:
+        yield from (item.func, item.args, item.keywords)
+    elif kind in (staticmethod, classmethod):
+        yield item.__func__
+    elif kind is property:
+        yield item.fget
+    elif isinstance(item, type):
+        if _is_users(item):
+            yield from (v for k, v in vars(item).items() if k[:2] != "__" or callable(v))
+            yield from item.__bases__
+    elif kind.__module__.startswith("numba") and hasattr(item, "py_func"):
+        yield item.py_func
+    elif isinstance(item, dict | list | tuple):
+        yield kind
+        values = item.values() if isinstance(item, dict) else item
+        yield from (value for value, _ in zip(values, range(_MOST_ITEMS), strict=False))
+    elif _is_users(kind) or kind.__module__.startswith(("mcdist", "scipy.stats", "types")):
+        yield kind
+        yield from list(getattr(item, "__dict__", {}).values())
+        slots = getattr(kind, "__slots__", ())
+        yield from (getattr(item, slot, None) for slot in slots if slot[:2] != "__")
+
+
+def reachable(root: Any) -> list[Any]:
+    """The objects that `root` leads to, in a repeatable order. Libraries are not entered."""
+    found, seen = [root], {id(root)}
+    for item in found:
+        if isinstance(item, _ATOMS) or len(found) > _MOST_OBJECTS:
+            continue
+        for part in _parts(item):
+            if isinstance(part, _ATOMS) or id(part) not in seen:
+                seen.add(id(part))
+                found.append(part)
+    return found
+
+
+def fingerprints(root: Any) -> dict[str, str]:
+    """Hashes of the user's `code` and of the `data` it holds. Comments and layout do not count."""
+    code_hash, data_hash = hashlib.sha256(), hashlib.sha256()
+    for item in reachable(root):
+        if isinstance(item, _ATOMS):
+            data_hash.update(describe(item).encode())
+        elif type(item) is types.FunctionType and _is_users(item):
+            for code in _codes(item.__code__):
+                constants = [
+                    sorted(map(repr, value)) if isinstance(value, frozenset) else value
+                    for value in code.co_consts
+                    if not isinstance(value, types.CodeType)
+                    and not (isinstance(value, str) and item.__doc__ and value is item.__doc__)
+                ]
+                code_hash.update(code.co_code + repr((constants, code.co_names)).encode())
+    return {"code": code_hash.hexdigest()[:32], "data": data_hash.hexdigest()[:32]}
+
+
+def describe(value: Any, depth: int = 0) -> str:
+    """A short text that is the same in every process, and differs when plain data differs."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, np.ndarray) or (hasattr(type(value), "__array__") and depth < 8):
+        array = np.asarray(value)
+        if array.dtype.hasobject:
+            return describe(array.tolist(), depth + 1)
+        digest = hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        return f"{array.dtype} array {array.shape} #{digest.hexdigest()[:12]}"
+    if isinstance(value, (*_ATOMS, range)):
+        text = repr(value)
+    elif depth >= 8:
+        text = type(value).__name__
+    elif isinstance(value, Mapping):
+        pairs = (f"{describe(k, depth + 1)}: {describe(v, depth + 1)}" for k, v in value.items())
+        text = "{" + ", ".join(sorted(pairs)) + "}"
+    elif isinstance(value, list | tuple):
+        text = "[" + ", ".join(describe(part, depth + 1) for part in value) + "]"
+    elif isinstance(value, set | frozenset):
+        text = "{" + ", ".join(sorted(describe(part, depth + 1) for part in value)) + "}"
+    elif hasattr(type(value), "__dataclass_fields__"):
+        fields = {name: getattr(value, name, None) for name in value.__dataclass_fields__}
+        text = type(value).__name__ + describe(fields, depth + 1)
+    else:
+        text = f"<{getattr(value, '__name__', type(value).__name__)}>"
+    if len(text) <= 80:
+        return text
+    return f"{text[:60]}... #{hashlib.sha256(text.encode()).hexdigest()[:12]}"

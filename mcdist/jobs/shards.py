@@ -1,0 +1,51 @@
+"""Which work belongs to which shard. It does not depend on n, so that shards can be extended."""
+
+from __future__ import annotations
+
+from mcdist.jobs import ranges
+from mcdist.jobs.ledger import Ledger
+from mcdist.jobs.ranges import Ranges
+from mcdist.jobs.spec import Spec
+
+# Blocks of batches are dealt out in turn. They double in length each time every shard has had
+# this many more, which keeps shares within about 3% of each other.
+_BLOCKS_A_SHARD = 32
+
+
+def share(spec: Spec, track: int, batches: int, shard: tuple[int, int] | None) -> Ranges:
+    """The batches of one track, among the first `batches`, that belong to a shard."""
+    if shard is None:
+        return [(0, batches)]
+    index, count = shard
+    if spec.kind == "chains":
+        # A chain's cells stay together if they can, so that one shard alone has a result.
+        owner = track % spec.groups if spec.groups >= count else track
+        return [(0, batches)] if owner % count == index else []
+    blocks = _BLOCKS_A_SHARD << (count - 1).bit_length()
+    # A large sweep may have few batches in each cell, so there the cells take turns as well.
+    turn = (index - (track if spec.cells >= max(count, 16) else 0)) % count
+    mine, start, length, number = [], 0, 1, 2 * blocks
+    while start < batches:
+        firsts = range(start + turn * length, min(start + number * length, batches), count * length)
+        mine += [(first, min(first + length, batches)) for first in firsts]
+        start, length, turn, number = (
+            start + number * length,
+            2 * length,
+            (turn - number) % count,
+            blocks,
+        )
+    return ranges.joined(mine)
+
+
+def unfinished(ledger: Ledger, count: int) -> list[int]:
+    """The shards, out of `count`, that still have work to do."""
+    spec = ledger.spec
+    gaps = {track: found for track in range(spec.tracks) if (found := ledger.gaps(track))}
+    return [
+        index
+        for index in range(count)
+        if any(
+            ranges.common(share(spec, track, ledger.batches, (index, count)), found)
+            for track, found in gaps.items()
+        )
+    ]
