@@ -12,7 +12,7 @@ from mcdist.analysis.findings import listed, printable
 from mcdist.analysis.views import View, for_each_cell
 from mcdist.arguments import choice, whole
 from mcdist.errors import InputError, warn
-from mcdist.stats.batching import METHODS, Batcher, joint_ess, mean_error
+from mcdist.stats.batching import METHODS, Batcher, are_calm, joint_ess, mean_error
 from mcdist.stats.series import Figures, Series, joined, spread_out
 
 MOST_JOINT = 200
@@ -119,7 +119,8 @@ def _describe(view: View, method: str, length: int | None) -> xr.Dataset:
 def _figures(series: Series, view: View, method: str, entries: int | None) -> Figures:
     varies = series.varies()
     standard, mean, sd = series[varies].standardised()
-    error = mean_error(standard, method, entries)
+    calm = view.figures is not None and are_calm(standard, (sd / view.figures["sd"][varies]) ** 2)
+    error = mean_error(standard, method, entries, calm)
     unit = sd * np.sqrt(view.size / view.draws)
     found = {
         "mean": mean,

@@ -22,8 +22,8 @@ def burn_in(x: Any, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
     """Suggest how many draws to drop from the beginning of each chain, and test the rest.
 
     The suggestion is 1.5 times the cut that leaves the least variance over the number of draws
-    (MSER), or 0 if the start leaves no significant trace. It cannot tell whether chains that have
-    settled agree with each other: `check` does that.
+    (MSER), and long enough for most chains to reach the late mean. It is 0 if the start leaves no
+    significant trace. Whether chains that have settled agree is a question for `check`.
 
     Parameters
     ----------
@@ -34,12 +34,12 @@ def burn_in(x: Any, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        ``burn_in`` is the draws to drop: the greatest of ``drop``. The rest lie along ``name``
+        ``burn_in`` is the draws to drop: the greatest of ``cut``. The rest lie along ``name``
         (which a (chain, draw) array lacks) and any swept parameters:
 
-        - ``drop``, and ``settled``, which is false if that is over half the chain.
+        - ``cut``, and ``settled``, which is false if that is over half the chain.
         - ``ks_statistic`` and ``p_value``, of a two-sample Kolmogorov-Smirnov test of the
-          chains' first halves against their second, with every ``thin``-th draw.
+          chains' first halves against their second, with draws ``spacing`` apart.
         - ``p_value_after``, the same once ``burn_in`` draws are dropped.
 
     Examples
@@ -60,16 +60,16 @@ def burn_in(x: Any, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
 def _describe(view: View) -> xr.Dataset:
     longest = int(view.lengths.max())
     figures = joined([_figures(series) for series in view.series()])
-    wanted = np.nan_to_num(figures.pop("drop")).astype(int)
+    wanted = np.nan_to_num(figures.pop("cut")).astype(int)
     drop = np.minimum(wanted, min(int((1 - _LEAST_KEPT) * longest), longest - 4))
     cut = int(drop.max())
     figures["p_value_after"] = figures["p_value"]
     if cut:
         rests = (s.pieces(s.starts + cut, s.lengths - cut) for s in view.series())
         figures["p_value_after"] = np.concatenate([_test(rest)["p_value"] for rest in rests])
-    figures["thin"] = np.nan_to_num(figures["thin"], nan=1).astype(int) * view.size
+    figures["spacing"] = np.nan_to_num(figures["spacing"], nan=1).astype(int) * view.size
     finite = np.isfinite(figures["p_value"])
-    figures |= {"drop": drop * view.size, "settled": finite & (wanted <= longest / 2)}
+    figures |= {"cut": drop * view.size, "settled": finite & (wanted <= longest / 2)}
 
     names = np.array(view.names)
     if not finite.all():
@@ -86,11 +86,11 @@ def _describe(view: View) -> xr.Dataset:
 def _figures(series: Series) -> Figures:
     varies = series.varies()
     cut = suggested_cut(series[varies].standardised()[0]) if varies.any() else np.empty(0)
-    return spread_out({"drop": cut}, varies) | _test(series)
+    return spread_out({"cut": cut}, varies) | _test(series)
 
 
 def _test(series: Series) -> Figures:
     """A constant passes, and a column that is not finite gets NaN."""
     finite = np.isfinite(series.values).all(axis=1)
     found = early_against_late(series[finite]) if finite.any() else np.empty((3, 0))
-    return spread_out(dict(zip(("ks_statistic", "p_value", "thin"), found, strict=True)), finite)
+    return spread_out(dict(zip(("ks_statistic", "p_value", "spacing"), found, strict=True)), finite)

@@ -23,6 +23,7 @@ from mcdist.errors import InputError
 from mcdist.jobs.record import Record
 
 _LOG_DENSITY = ("lp", "lp__")
+_ROUND_TRIPS = 5
 _DIVERGED = ("diverging", "divergent__", "n_divergent__")
 
 
@@ -77,8 +78,8 @@ def examine(x: Any, request: Request) -> Estimate:
     record = record_of(x)
     if record is None:
         more = list(_sampler_findings(x, request))
-    elif record.spec.kind == "chains" and request.var_names is None:
-        more = list(_log_density_of_run(record, request))
+    elif record.spec.kind == "chains":
+        more = [*_log_density_of_run(record, request), *_round_trips(record)]
     else:
         more = []
     # The log density only adds to the report when no variable shows the same fault.
@@ -96,11 +97,26 @@ def _log_density_of_run(record: Record, request: Request) -> Iterator[Finding]:
     request = dataclasses.replace(request, chance=request.chance / record.spec.cells, min_ess=0)
     for index, where in enumerate(record.spec.cell_labels()):
         cell = Cell(record, index)
-        if cell.settings["kind"] == "mean" and 0 < cell.count <= MOST_RANKED:
+        plain = cell.settings["kind"] == "mean" and request.var_names is None
+        if plain and 0 < cell.count <= MOST_RANKED:
             for name in (name for name in _LOG_DENSITY if name in record.stats):
                 source, chains = cell.source(name, record.stats), record.chain_ids[cell.alive]
                 for finding in _unconverged(mean_chains.from_draws([source], chains, request)):
                     yield dataclasses.replace(finding, cell=where)
+
+
+def _round_trips(record: Record) -> Iterator[Finding]:
+    for name, trips in record.report.items():
+        for index, where in enumerate(record.spec.cell_labels()):
+            alive = Cell(record, index).alive
+            if name.startswith("round_trips") and alive.any():
+                each = float(trips[index][alive].mean())
+                if each < _ROUND_TRIPS and each * alive.sum() < 10 * _ROUND_TRIPS:
+                    message = (
+                        f"Tempering made only {each:.1f} round trips a chain between its coldest "
+                        "and hottest rungs, too few to weigh the modes. Run longer, or add rungs."
+                    )
+                    yield Finding("few_round_trips", None, message, cell=where)
 
 
 def _sampler_findings(x: Any, request: Request) -> Iterator[Finding]:

@@ -43,6 +43,9 @@ from mcdist.stats.moments import Moments
 
 KINDS = {
     "mean": "mcdist.analysis.mean",
+    "replicates": "mcdist.analysis.replicates",
+    "bootstrap": "mcdist.analysis.bootstrap",
+    "p_value": "mcdist.analysis.p_value",
 }
 
 COLUMNS = ("mean", "sd", "mcse", "ci_low", "ci_high")

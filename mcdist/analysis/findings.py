@@ -24,6 +24,7 @@ _TITLES = {
     "drift": "drift from the start",
     "bottleneck": "a bottleneck between modes",
     "chains_disagree": "chains disagree",
+    "few_round_trips": "too few round trips in tempering",
     "divergences": "divergences",
     "no_hits": "an event never seen",
     "few_hits": "too few hits",

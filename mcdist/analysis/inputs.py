@@ -66,8 +66,7 @@ def chain_lengths(draws: xr.Dataset | xr.DataArray) -> np.ndarray:
     if "chain_length" not in draws.coords:
         return np.full(draws.sizes["chain"], size)
     lengths = np.broadcast_to(draws["chain_length"].values, draws.sizes["chain"]).astype(int)
-    labels = draws["draw"].values
-    if lengths.max(initial=0) > size > 0 and labels.dtype.kind in "iu":
+    if lengths.max(initial=0) != size > 0:
         # Draws were cut, as by dropping burn-in. The padding itself then shows the lengths.
         return _unpadded_lengths(draws)
     return np.minimum(lengths, size)

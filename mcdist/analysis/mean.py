@@ -32,7 +32,8 @@ def estimate(cell: Cell, request: Request) -> Estimate:
         return mean_chains.from_draws(sources, chains, request)
     figures = of_nodes(cell.nodes, columns, request.thorough)
     lengths = cell.nodes.count.sum(axis=1).astype(int)
-    found = mean_chains.conclude(rows, figures, lengths, chains, request, streamed=True)
+    batches = np.count_nonzero(cell.nodes.count == cell.nodes.count.max())
+    found = mean_chains.conclude(rows, figures, lengths, chains, request, int(batches))
     why = f"there are over {MOST_RANKED:,} draws" if record.draws else "the draws were not kept"
     note = (
         f"Judged from the streamed batches, since {why}: rhat is the plain split R-hat, ess_bulk "

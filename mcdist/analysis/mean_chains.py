@@ -10,13 +10,14 @@ from mcdist.analysis.columns import Source
 from mcdist.analysis.estimators import CHAIN_COLUMNS, Estimate, Request, table
 from mcdist.analysis.findings import Finding, about, listed
 from mcdist.analysis.rows import Rows, counted_nonfinite, estimates, tail_findings, value_findings
-from mcdist.stats.batching import ENOUGH_BATCHES
+from mcdist.stats.batching import BELIEVED, ENOUGH_BATCHES
 from mcdist.stats.profile import RHAT_LIMIT, of_draws
 from mcdist.stats.series import SHORTEST, Figures, joined
 from mcdist.stats.symptoms import duplicates
 
 _RHAT_GROSS = 1.1  # beyond this chains disagree, whether or not their slowness explains it
 _MOVING = 20  # moves in other chains, beside which none at all is not chance
+_FEWEST_BATCHES = 12
 _STICKY = 0.05
 _MODES = (
     "mcdist.missing_mass finds the modes and their true weights, and mcdist.kernels.Tempering "
@@ -42,9 +43,9 @@ def conclude(
     lengths: np.ndarray,
     chains: np.ndarray,
     request: Request,
-    streamed: bool = False,
+    streamed: int = 0,
 ) -> Estimate:
-    """Rows and findings from the figures of `stats.profile`."""
+    """Rows and findings from `stats.profile`, of the draws or of `streamed` batch means."""
     count = int(lengths.sum())
     frame = table(
         rows.names,
@@ -68,7 +69,7 @@ def conclude(
     return Estimate(frame, findings)
 
 
-def _too_short(longest: int, streamed: bool) -> Finding:
+def _too_short(longest: int, streamed: int) -> Finding:
     if streamed and longest >= SHORTEST:
         message = "Too few batches were streamed for an error. Run longer, or keep the draws."
     else:
@@ -108,11 +109,14 @@ def _faults(
     lengths: np.ndarray,
     chains: np.ndarray,
     request: Request,
-    streamed: bool,
+    streamed: int,
 ) -> Iterator[Finding]:
     chance = request.chance / len(rows.names)
     ess = np.fmin(figures["ess_bulk"], figures["ess_tail"])
     few = ess < request.min_ess
+    # An ESS from a few batch means is rough: among many columns, some will be low by chance.
+    lucky = (chance < figures["climb"]) & (figures["climb"] < BELIEVED)
+    few &= ~(lucky & (figures["ess_most"] > 2 * request.min_ess))
     drifts = figures["drift_p"] < chance
     proven = np.fmin(figures["disagree_p"], figures["spread_p"]) < chance / 2
     apart = proven | ((figures["rhat"] > _RHAT_GROSS) & (lengths.max() >= SHORTEST))
@@ -141,8 +145,8 @@ def _faults(
                 "draws, so slower correlations may be missed. Run at least 4 times as long; "
                 "mcdist.batch_means shows the curve.",
             )
-    if streamed and np.nanmin(figures["df"], initial=np.inf) < 4 and not (few | apart).any():
-        message = "Too few batches were streamed to judge. Run longer, or lower batch_size."
+    if 0 < streamed < _FEWEST_BATCHES and np.isfinite(figures["mcse"]).any():
+        message = f"Only {streamed} batches were streamed. Run longer, or lower batch_size."
         yield Finding("too_short", None, message)
     settled = ~(drifts | narrow | proven)
     yield from tail_findings(rows, figures, int(lengths.sum()), chance, settled)
@@ -243,8 +247,9 @@ def _ess_message(figures: Figures, i: int, lengths: np.ndarray, least: float) ->
     bulk, tail = figures["ess_bulk"][i], figures["ess_tail"][i]
     ess, part = (tail, " in the tails") if tail < bulk else (bulk, "")
     needed = lengths.mean() * least / ess
+    more = f"{about(needed - lengths.mean())} more"
+    more = more if least < 10 * ess else f"{about(least / ess)} times as many"
     return (
         f"The draws are worth only {int(ess):,} independent ones{part}, and {least:,.0f} are "
-        f"needed. Run at least {about(needed)} draws a chain ({about(needed - lengths.mean())} "
-        "more), or improve the sampler."
+        f"needed. Run at least {about(needed)} draws a chain ({more}), or improve the sampler."
     )

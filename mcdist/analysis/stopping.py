@@ -48,7 +48,11 @@ def judge(precision: Precision, result: Any) -> Judgement:
         unit = " draws a chain" if spec.kind == "chains" else ""
         sentences.append(
             f"{shortfall}, which needs n of about {about(done * factor)}{unit}: "
-            f"{about(done * (factor - 1))} more, or {factor:,.1f} times as many."
+            + (
+                f"{about(done * (factor - 1))} more."
+                if factor < 10
+                else f"{about(factor)} times as many."
+            )
         )
     elif not bars:
         sentences.append(f"{shortfall}.")
@@ -88,7 +92,7 @@ def _shortfall(precision: Precision, record: Record, found: Estimate) -> tuple[f
     if np.isnan(reach[i]):
         return np.inf, f"{name} has no interval"
     clause = f"{name} is {mean[i]:.6g} ± {reach[i]:.2g} against a tolerance of {tolerance[i]:.2g}"
-    if precision.atol is None and reach[i] >= abs(mean[i]):
+    if precision.atol is None and 2 * reach[i] >= abs(mean[i]):
         clause += " (if its true mean is 0, no relative tolerance can be met: add atol)"
     return float(factors[i]), clause
 

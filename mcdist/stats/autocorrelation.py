@@ -25,7 +25,7 @@ class Memory(NamedTuple):
 def autocovariance(series: Series, lags: int) -> np.ndarray:
     """About each chain's own mean, at lags 0 to `lags` - 1, shaped (column, lag)."""
     size = fft.next_fast_len(series.longest + lags, real=True)
-    parts = fft.rfft(series.deviations(), size).view(float)
+    parts = fft.rfft(series.deviations(size)).view(float)
     # The transform is linear, so one inverse serves all chains.
     power = np.einsum("cjf,cjf->cf", parts, parts)
     return fft.irfft(power[:, ::2] + power[:, 1::2], size)[:, :lags] / series.total

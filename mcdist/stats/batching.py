@@ -12,16 +12,19 @@ import numpy as np
 from scipy import special
 
 from mcdist.stats.autocorrelation import memory
-from mcdist.stats.series import SHORTEST, Series
+from mcdist.stats.series import SHORTEST, Series, sum_of_squares
 
 METHODS = ("lugsail", "overlapping", "replicated")
 
 ENOUGH_BATCHES = 16
 """A plateau must be reached while there are still this many batches."""
 
+BELIEVED = 1e-3
+"""The p-value below which a rise along the ladder lengthens the batches."""
+
 _MOST_BATCHES = 1024  # more would sharpen the error by under 3%, and miss slower correlations
+_MANY_BATCHES = 64
 _REACHES = 8  # for AR(1), four autocorrelation times; the lugsail is then biased by under 1%
-_RISE = 1e-3  # the chance below which a rise along the ladder is believed
 
 
 class Ladder(NamedTuple):
@@ -39,7 +42,8 @@ class MeanError(NamedTuple):
     df: np.ndarray  # the degrees of freedom of `variance`
     length: np.ndarray  # of the batches used
     plateau: np.ndarray  # whether the variance stopped growing while enough batches were left
-    rise: np.ndarray  # the p-value of its rise beyond the last rung with enough batches
+    climb: np.ndarray  # the p-value of its rise beyond the first guess at a length
+    rise: np.ndarray  # the p-value of its rise beyond the last rung with many batches
 
 
 class Batcher:
@@ -47,7 +51,8 @@ class Batcher:
 
     def __init__(self, series: Series) -> None:
         self.series = series
-        self._running = np.zeros((series.columns, series.total + 1))
+        self._running = np.empty((series.columns, series.total + 1))
+        self._running[:, 0] = 0.0
         np.cumsum(series.values, axis=1, out=self._running[:, 1:])
 
     def batches(self, length: float) -> tuple[np.ndarray, np.ndarray]:
@@ -69,12 +74,12 @@ class Batcher:
         lengths = self.series.lengths
         sizes = np.minimum(lengths, length)
         # Batches that start closer together than this add next to nothing.
-        counts = (lengths - sizes) // max(1, length // 16) + 1
+        counts = (lengths - sizes) // max(1, length // 8) + 1
         chain, place = _enumerate(counts)
         room, size = (lengths - sizes)[chain], sizes[chain]
         first = self.series.starts[chain] + place * room // np.maximum(counts[chain] - 1, 1)
-        sums = self._running[columns[:, None], first + size]
-        sums -= self._running[columns[:, None], first]
+        running = self._running if len(columns) == len(self._running) else self._running[columns]
+        sums = running.take(first + size, axis=1) - running.take(first, axis=1)
         weight = (lengths / sizes / counts)[chain]
         # The grand mean has taken size / total of each batch's variance.
         expected = (weight * (1 - size / self.series.total)).sum()
@@ -122,7 +127,7 @@ def _rises(ladder: Ladder) -> np.ndarray:
     return least
 
 
-def _first_guess(series: Series) -> np.ndarray:
+def _first_guess(series: Series, calm: np.ndarray | bool) -> np.ndarray:
     """The batch length that the autocorrelations ask for."""
     reach = np.zeros(series.columns)
     if series.longest >= SHORTEST:
@@ -130,30 +135,40 @@ def _first_guess(series: Series) -> np.ndarray:
         first = np.minimum(np.abs(np.nan_to_num(found.first)), 1 - 1e-9)
         # Geyer's sequence ends at once on an alternating chain, so AR(1)'s reach is a floor.
         reach = np.fmax(found.reach, 2 * first / (1 - first**2))
-        noise = 2 / np.sqrt(series.total)
+        noise = np.where(calm, 4, 2) / np.sqrt(series.total)
         reach[(first < noise) & ~(found.time > 1 + 4 * noise)] = 0.0
     growing = np.cbrt(series.total * np.maximum(reach, 0.5) ** 2)
     return np.maximum(np.maximum(_REACHES * reach, growing), series.total / _MOST_BATCHES)
 
 
-def mean_error(series: Series, method: str = "lugsail", length: int | None = None) -> MeanError:
+def mean_error(
+    series: Series,
+    method: str = "lugsail",
+    length: int | None = None,
+    calm: np.ndarray | bool = False,
+) -> MeanError:
     """For standardised columns of two draws or more.
 
     The length starts from the autocorrelations, and grows while longer batches give a
     significantly greater variance, which finds a slow component too faint to show at any one lag.
     The lugsail, 2 v(b) - v(b / 2) of overlapping batches, cancels the bias of order 1 / b. Where
     batches would be over half a chain long, the chains' own means are the batches.
+
+    `calm` marks columns whose entries are themselves long batches (see `are_calm`). A correlation
+    between those needs stronger evidence.
     """
     batcher = Batcher(series)
     ladder = batcher.ladder(max(1.0, series.total / (2 * _MOST_BATCHES)))
     rises = _rises(ladder)
-    wanted = _first_guess(series)
+    wanted = _first_guess(series, calm)
     rung = np.minimum(np.searchsorted(ladder.length, wanted), len(ladder.length) - 1)
-    level = ((rises >= _RISE) & (np.arange(len(ladder.length)) >= rung[:, None])).argmax(axis=1)
+    level = ((rises >= BELIEVED) & (np.arange(len(ladder.length)) >= rung[:, None])).argmax(axis=1)
     wanted = np.where(level > rung, 2 * ladder.length[level], wanted)
     most = min(series.longest / 2, series.total / ENOUGH_BATCHES)
     plateau = wanted <= most
-    last = max(0, int(np.searchsorted(ladder.length, most, "right")) - 1)
+    last = max(
+        0, int(np.searchsorted(ladder.length, min(most, series.total / _MANY_BATCHES), "right")) - 1
+    )
 
     if length is not None:
         lengths = np.full(series.columns, length)
@@ -168,7 +183,14 @@ def mean_error(series: Series, method: str = "lugsail", length: int | None = Non
     for size in np.unique(lengths):
         columns = np.flatnonzero(lengths == size)
         variance[columns], df[columns] = _at_length(batcher, method, int(size), columns)
-    return MeanError(variance, df, lengths.astype(float), plateau, rises[:, last])
+    climb = rises[np.arange(series.columns), rung]
+    return MeanError(variance, df, lengths.astype(float), plateau, climb, rises[:, last])
+
+
+def are_calm(standard: Series, share: np.ndarray) -> np.ndarray:
+    """Whether batch means outlast the correlations. `share` is their variance over the draws'."""
+    within = sum_of_squares(standard.deviations()) / max(1, standard.total - standard.chains)
+    return (within * share < 1 / _REACHES) & (standard.longest > 1)
 
 
 def _at_length(

@@ -5,53 +5,19 @@ Each function takes finite columns that vary, and gives one number a column.
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import Literal
-
 import numpy as np
 from scipy import special
 
 from mcdist.stats.autocorrelation import memory
+from mcdist.stats.ranks import merge_runs, scores, sort
 from mcdist.stats.series import Series, sum_of_squares
 
 TAILS = (0.05, 0.95)
-_TABLED = 2**20
-
-
-def _score(doubled: np.ndarray, total: int) -> np.ndarray:
-    """Blom's normal score, from twice a position that counts from 0."""
-    return special.ndtri((doubled / 2 + 5 / 8) / (total + 1 / 4))
-
-
-@lru_cache(maxsize=2)
-def _score_table(total: int) -> np.ndarray:
-    return _score(np.arange(2 * total - 1), total)
-
-
-def _scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Normal scores in the draws' own order, from sorted rows and their flat indices."""
-    total = ordered.shape[1]
-    fresh = np.ones(ordered.shape, bool)
-    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=fresh[:, 1:])
-    starts = np.flatnonzero(fresh)
-    ties = np.diff(starts, append=ordered.size)
-    doubled = 2 * (starts % total if len(ordered) > 1 else starts) + (ties - 1)
-    scores = _score_table(total)[doubled] if total <= _TABLED else _score(doubled, total)
-    out = np.empty(ordered.size)
-    out[order.ravel()] = scores if len(scores) == out.size else np.repeat(scores, ties)
-    return out.reshape(ordered.shape)
-
-
-def _flat_order(values: np.ndarray, kind: Literal["stable"] | None = None) -> np.ndarray:
-    order = values.argsort(axis=1, kind=kind)
-    order += np.arange(len(values))[:, None] * values.shape[1]
-    return order
 
 
 def normal_scores(series: Series) -> Series:
     """Each draw replaced by the normal quantile of its rank. Ties share their mean rank."""
-    order = _flat_order(series.values)
-    return series.like(_scores(series.values.take(order), order))
+    return series.like(scores(*sort(series.values)))
 
 
 class Ranked:
@@ -59,14 +25,13 @@ class Ranked:
 
     def __init__(self, series: Series) -> None:
         self.halves = series.split()
-        self._order = _flat_order(self.halves.values)
-        self._sorted = self.halves.values.take(self._order)
+        self._sorted, self._order = sort(self.halves.values)
         whole = self.halves.total == series.total
         self.ordered = self._sorted if whole else np.sort(series.values, axis=1)
 
     def bulk(self) -> Series:
         """Normal scores of the split chains."""
-        return self.halves.like(_scores(self._sorted, self._order))
+        return self.halves.like(scores(self._sorted, self._order))
 
     def folded(self) -> Series:
         """Normal scores of the distance from the median, which shows differences in spread."""
@@ -74,9 +39,7 @@ class Ranked:
         median = self.ordered[:, (total - 1) // 2] / 2 + self.ordered[:, total // 2] / 2
         with np.errstate(over="ignore"):
             distance = np.abs(self._sorted - median[:, None])
-        # Two sorted runs, which a stable sort merges in linear time.
-        again = _flat_order(distance, "stable")
-        return self.halves.like(_scores(distance.take(again), self._order.take(again)))
+        return self.halves.like(scores(*merge_runs(distance, self._order)))
 
     def ess_quantile(self, prob: float) -> np.ndarray:
         """The ESS of the indicator of lying at or below the quantile."""

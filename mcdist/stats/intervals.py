@@ -9,7 +9,7 @@ from scipy import special
 
 Interval = tuple[np.ndarray, np.ndarray]
 
-_FEW = 3  # with no more hits than this the score interval's near end is too far in
+_FEW = 10  # with no more hits than this the score interval's near end is too far in
 _SLIGHT = 0.02  # a skewness of the mean that moves two-sided coverage by about 0.01%
 
 
@@ -33,7 +33,7 @@ def t_interval(mean: Any, error: Any, df: Any, level: float = 0.95, skew: Any = 
 def proportion_interval(share: Any, count: Any, level: float = 0.95, df: Any = np.inf) -> Interval:
     """Wilson's score interval from `count` independent trials, or an effective number of them.
 
-    With three hits or misses or fewer it is Clopper and Pearson's. With none it is one-sided,
+    With ten hits or misses or fewer it is Clopper and Pearson's. With none it is one-sided,
     which at 95% is the rule of three: [0, about 3 / count].
     """
     share, count = np.broadcast_arrays(np.asarray(share, float), np.asarray(count, float))

@@ -4,8 +4,10 @@
 
 mean, sd, low, high, nonfinite, binary
     Of all draws. `binary` columns take two values, of which the lower is 0.
-mcse, df, skew, length, plateau, rise, ess
-    The error of the mean and what `batching.mean_error` says of it; `ess` follows from `mcse`.
+mcse, df, skew, length, plateau, climb, rise
+    The error of the mean, and what `batching.mean_error` says of it.
+ess, ess_most
+    The ESS that follows from `mcse`; and from streamed batches, that if they were independent.
 ess_bulk, ess_tail, rhat, first
     As R's posterior has them, and the correlation at lag 1.
 signature
@@ -29,7 +31,7 @@ import numpy as np
 
 from mcdist.stats import symptoms
 from mcdist.stats.autocorrelation import memory
-from mcdist.stats.batching import mean_error
+from mcdist.stats.batching import are_calm, mean_error
 from mcdist.stats.convergence import Ranked, normal_scores, rhat_of
 from mcdist.stats.moments import Moments
 from mcdist.stats.series import SHORTEST, Figures, Series, spread_out
@@ -38,7 +40,7 @@ from mcdist.stats.tails import Blocks, tail_figures
 RHAT_LIMIT = 1.01
 _DRIFT_LENGTH = 10  # a chain's first tenth must hold something
 
-_PLAIN = "mcse df skew length rise ess ess_bulk ess_tail rhat first"
+_PLAIN = "mcse df skew length climb rise ess ess_most ess_bulk ess_tail rhat first"
 _THOROUGH = (
     "drift_p drift_shift disagree_p spread_p crossings mode_low mode_high "
     "carriers top_share hits shape shape_blocks shape_usual"
@@ -107,9 +109,11 @@ def of_draws(series: Series, thorough: bool = False) -> Figures:
     return figures | spread_out(found, varies)
 
 
-def _error(standard: Series, sd: np.ndarray, draws: float, size: float) -> Figures:
+def _error(
+    standard: Series, sd: np.ndarray, draws: float, size: float, calm: np.ndarray | bool = False
+) -> Figures:
     """The error of a mean of `draws`, from a series whose entries each average `size` of them."""
-    error = mean_error(standard)
+    error = mean_error(standard, calm=calm)
     # Exact alternation can cancel within every batch. One draw's worth of doubt remains.
     variance = np.maximum(error.variance, 1 / standard.total)
     cubes = np.einsum("ij,ij,ij->i", *[standard.values] * 3) / standard.total
@@ -119,6 +123,7 @@ def _error(standard: Series, sd: np.ndarray, draws: float, size: float) -> Figur
         "skew": cubes * np.sqrt(np.maximum(variance, 1) / standard.total),
         "length": error.length * size,
         "plateau": error.plateau,
+        "climb": error.climb,
         "rise": error.rise,
         "ess": draws / size / variance,
     }
@@ -173,7 +178,10 @@ def of_nodes(nodes: Moments, columns: np.ndarray, thorough: bool = False) -> Fig
     columns, draws = columns[varies], float(chains.count.sum())
     mean, sd = figures["mean"][varies], figures["sd"][varies]
     standard, _, spread = means.standardised()
-    found = _error(standard, spread, draws, size)
+    share = np.maximum(spread / sd, 1e-100) ** 2
+    calm = are_calm(standard, share)
+    found = _error(standard, spread, draws, size, calm)
+    found["ess_most"] = draws / size / share
     found["mcse"] = np.maximum(found["mcse"], sd / draws)
     found["ess"] = (sd / found["mcse"]) ** 2
     found["ess_bulk"] = np.minimum(found["ess"], draws * max(1.0, np.log10(draws)))
@@ -190,6 +198,8 @@ def of_nodes(nodes: Moments, columns: np.ndarray, thorough: bool = False) -> Fig
             widths = node_series(nodes, np.hypot(nodes.sd[..., columns] / sd, gaps))[0].split()
             scores = normal_scores(standard)
             found["disagree_p"] = _disagreement(scores.split(), found["rhat"])
+            plain = calm & (found["rhat"] > RHAT_LIMIT)
+            found["disagree_p"][plain] = symptoms.disagreement_of_batches(standard.split())[plain]
             # For a normal, the R-hat of distances from the centre is about this.
             folded = np.sqrt(1 + 1.75 * widths.between_variance())
             found["spread_p"] = _disagreement(normal_scores(widths), folded)

@@ -89,14 +89,17 @@ class Series:
         starts = np.column_stack([self.starts, self.starts + self.lengths - half])
         return self.pieces(starts.ravel(), np.repeat(half, 2))
 
-    def deviations(self) -> np.ndarray:
-        """Each draw less its chain's mean, shaped (column, chain, draw) and padded with zeros."""
-        shape = (self.columns, self.chains, self.longest)
-        if self.total == self.chains * self.longest:
-            return self.values.reshape(shape) - self.chain_means[..., None]
-        padded = np.zeros(shape)
-        real = np.arange(self.longest) < self.lengths[:, None]
-        padded[:, real] = self.values - np.repeat(self.chain_means, self.lengths, axis=1)
+    def deviations(self, width: int = 0) -> np.ndarray:
+        """Each draw less its chain's mean, shaped (column, chain, draw), with zeros to `width`."""
+        longest = self.longest
+        padded = np.empty((self.columns, self.chains, max(width, longest)))
+        padded[..., self.lengths.min() :] = 0.0
+        if self.total == self.chains * longest:
+            values = self.values.reshape(self.columns, self.chains, longest)
+            np.subtract(values, self.chain_means[..., None], out=padded[..., :longest])
+        else:
+            real = np.arange(padded.shape[2]) < self.lengths[:, None]
+            padded[:, real] = self.values - np.repeat(self.chain_means, self.lengths, axis=1)
         return padded
 
     def between_variance(self) -> np.ndarray:

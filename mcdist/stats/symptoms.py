@@ -31,6 +31,14 @@ def disagreement(scores: Series) -> np.ndarray:
     return special.fdtrc(scores.chains - 1, np.maximum(scores.total / time / _DRAWS_A_DF, 3), ratio)
 
 
+def disagreement_of_batches(means: Series) -> np.ndarray:
+    """The same for batch means that are nearly independent, by analysis of variance."""
+    df = means.total - means.chains
+    within = sum_of_squares(means.deviations()) / df
+    ratio = means.between_variance() * means.total / means.chains / np.maximum(1.25 * within, 1e-22)
+    return special.fdtrc(means.chains - 1, df, ratio)
+
+
 def drift(standard: Series, scores: Series) -> Figures:
     """Whether the beginning of the chains differs from their second half.
 
@@ -61,6 +69,8 @@ def drift(standard: Series, scores: Series) -> Figures:
     # A long tail can put one first draw outside the rest, but seldom two, or one so far out.
     far = (outside.any(axis=1) & (ratio > 10)) | ((outside.sum(axis=1) > 1) & (ratio > 2.5))
     chance = special.fdtrc(np.maximum(early.total / time, 1), np.maximum(effective, 2), ratio)
+    # Both at once need no test, which slow chains would have too few effective draws to pass.
+    chance[(outside.sum(axis=1) > 1) & (ratio > 10) & (standard.total >= 100)] = 0.0
     return {
         "drift_p": np.minimum.reduce([*chances, np.where(far, chance, 1.0)]),
         "drift_shift": (early.values.mean(axis=1) - centre) / np.sqrt(variance),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from mcdist.stats.convergence import ess_of, normal_scores
 from mcdist.stats.series import Series
@@ -10,6 +11,7 @@ from mcdist.stats.series import Series
 _CANDIDATES = 400
 _FURTHEST = 0.75  # of a chain; what is left beyond this says too little of the variance
 _EVIDENCE = 25.0  # the excess sum of squares, in effective draws' variances, that is not chance
+_REMOTE = 2.0  # times the reach of the late draws
 _MARGIN = 1.5  # the rule cuts where the bias is about one sd, and it takes longer to fade
 
 
@@ -18,14 +20,16 @@ def suggested_cut(standard: Series) -> np.ndarray:
 
     This is White's marginal standard error rule (MSER), pooled over chains: the cut that leaves
     the least variance over the number of draws. Pooling about the grand mean lets it see
-    dispersed starts, whose average would cancel.
+    dispersed starts, whose average would cancel. The cut is lengthened by a margin, and until
+    most chains have reached the late mean.
     """
     furthest = int(_FURTHEST * standard.longest)
     spaced = np.linspace(0, furthest, _CANDIDATES), np.geomspace(1, furthest, _CANDIDATES // 4)
     cuts = np.unique(np.concatenate(spaced).astype(int))
     # Sums run from the far end, about the late mean, so that a huge start does not swamp them.
     late = standard.between(0.5, 1)
-    values = standard.values - late.values.mean(axis=1, keepdims=True)
+    centre = late.values.mean(axis=1, keepdims=True)
+    values = standard.values - centre
     sums, squares = np.zeros((2, standard.columns, len(cuts)))
     counts = np.zeros(len(cuts))
     for start, length in zip(standard.starts, standard.lengths, strict=True):
@@ -35,13 +39,29 @@ def suggested_cut(standard: Series) -> np.ndarray:
         squares += np.cumsum(backwards**2, axis=1)[:, left - 1] * (left > 0)
         counts += left
     risk = np.maximum(squares - sums**2 / counts, 0) / counts**2
-    best = risk.argmin(axis=1)
-    least = risk[np.arange(len(best)), best]
-    effective = np.minimum(ess_of(late.standardised()[0]), late.total) * counts[best] / late.total
+    least = risk.min(axis=1)
+    scaled = late.standardised()[0]
+    effective = np.minimum(ess_of(scaled), late.total) * counts[risk.argmin(axis=1)] / late.total
+    # The first cut that is as good as the best, within the noise of a variance.
+    best = (risk <= (least * (1 + np.minimum(12 / effective, 1.0)))[:, None]).argmax(axis=1)
+
     # A long tail makes the variance itself uncertain, whatever the start.
-    fourth = (late.standardised()[0].values ** 4).mean(axis=1)
-    evident = (risk[:, 0] - least) * effective > least * _EVIDENCE * np.maximum(fourth / 3, 1)
-    return np.where(evident, np.ceil(_MARGIN * cuts[best]), 0).astype(int)
+    kurtosis = np.square(np.square(scaled.values)).mean(axis=1)
+    evident = (risk[:, 0] - least) * effective > least * _EVIDENCE * np.maximum(kurtosis / 3, 1)
+    # Slow chains have few effective draws, but a start far beyond all late draws needs none.
+    reach = np.abs(late.values - centre).max(axis=1, keepdims=True)
+    remote = (np.abs(values[:, standard.starts]) > _REMOTE * reach).mean(axis=1) >= 0.5
+    cut = np.maximum(_MARGIN * cuts[best], _arrival(standard.like(values)))
+    return np.where(evident | remote, np.ceil(cut), 0).astype(int)
+
+
+def _arrival(series: Series) -> np.ndarray:
+    """The draw by which three chains in four have reached 0. One that never does counts as 0."""
+    times = [
+        (chain * np.sign(chain[:, :1]) <= 0).argmax(axis=1)
+        for chain in np.split(series.values, series.starts[1:], axis=1)
+    ]
+    return np.quantile(times, 0.75, axis=0)
 
 
 def early_against_late(series: Series) -> np.ndarray:
@@ -50,8 +70,6 @@ def early_against_late(series: Series) -> np.ndarray:
     The first halves of the chains are set against the second. Both are thinned by twice the
     autocorrelation time of the second, which leaves draws as good as independent.
     """
-    from scipy.stats import ks_2samp
-
     early, late = series.between(0, 0.5), series.between(0.5, 1)
     time = late.total / ess_of(normal_scores(late))
     found = np.empty((3, series.columns))
@@ -62,6 +80,12 @@ def early_against_late(series: Series) -> np.ndarray:
             # Thinning from the outer ends keeps the two samples apart in time.
             for half, step in ((early, thin), (late, -thin))
         )
-        test = ks_2samp(*samples, method="exact" if late.total < 100 * thin else "asymp")
-        found[:, column] = test.statistic, test.pvalue, thin
+        found[:, column] = *_kolmogorov_smirnov(*map(np.sort, samples)), thin
     return found
+
+
+def _kolmogorov_smirnov(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+    """For sorted samples. At equal sizes the limiting distribution is close even for a few."""
+    both = np.concatenate([a, b])
+    gap = np.abs(a.searchsorted(both, "right") / len(a) - b.searchsorted(both, "right") / len(b))
+    return gap.max(), special.kolmogorov(gap.max() * np.sqrt(len(a) * len(b) / len(both)))
