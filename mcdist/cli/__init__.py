@@ -18,6 +18,14 @@ __all__ = ["main"]
 
 _COMMANDS = {
     "run": "run:run",
+    "summary": "judge:summary",
+    "check": "judge:check",
+    "report": "judge:report",
+    "status": "status:status",
+    "merge": "stores:merge",
+    "export": "stores:export",
+    "verify": "again:verify",
+    "replay": "again:replay",
     "rng-test": "rng_test:rng_test",
 }
 _EPILOG = (

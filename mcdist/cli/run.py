@@ -62,7 +62,7 @@ def run(
     """Run a job from a Python file, and print its estimates and verdict."""
     began = time.monotonic()
     import mcdist
-    from mcdist.engine import options, stopping
+    from mcdist.engine import keeper, options, stopping
 
     until = None
     if (rtol, atol, ess, var) != (None, None, None, None):
@@ -75,7 +75,7 @@ def run(
         assignments("--param", param),
         assignments("--sweep", sweep, True),
     )
-    with users_code():
+    with users_code(), keeper.launched_from(target, param or []):
         result = mcdist.run(
             load_job(target),
             count,

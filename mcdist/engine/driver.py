@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import signal
 import sys
@@ -12,6 +13,7 @@ from mcdist.engine.keeper import Keeper
 from mcdist.engine.process import keep_freed_memory, one_thread
 from mcdist.engine.progress import Progress, duration
 from mcdist.engine.schedule import ALONE, Pace, Schedule
+from mcdist.engine.standby import standing_by
 from mcdist.engine.stopping import GRACE, INTERRUPTED, Stopper
 from mcdist.engine.trial import rehearse, trial
 from mcdist.engine.venue import Venue
@@ -27,7 +29,6 @@ _HERE_SECONDS = 0.2
 _REMOTE_SECONDS = (0.25, 5.0)
 # Tasks are long enough that a run asks the scheduler for at most this many a second.
 _TASKS_A_SECOND = 100
-_STANDBY_SECONDS = 3.0
 _MOST_DROPS = 5
 
 
@@ -66,7 +67,7 @@ class Driver:
             schedule.probe(size)
             self._rehearsed = True
         if venue.at_once and not venue.remote and schedule.left and venue.pack(self.program):
-            if venue.client is None and not self.program.stored:
+            if venue.client is None:
                 trial(self.program, self.ledger.n, self._room)
             venue.open(schedule.breadth)
         try:
@@ -110,14 +111,23 @@ class Driver:
             if self.keeper:
                 self.keeper.writer.tick(ahead=self.pace.seconds)
             keep_freed_memory(worker=False)
-            standby = _Standby(self) if venue.may_grow(schedule.breadth) else None
-            try:
+            with contextlib.ExitStack() as stack:
+                if venue.may_grow(schedule.breadth):
+                    may_compile = "numba" in sys.modules and not self.pace.known
+                    stack.enter_context(standing_by(self._spread, may_compile))
                 with one_thread:
                     outcome = self.program.run(task, self.stopper.halt)
-            finally:
-                if standby:
-                    standby.dismiss()
             self._accept(task, outcome)
+
+    def _spread(self, dismissed: threading.Event) -> None:
+        """Start the local cluster and feed it, while the main thread is inside the job."""
+        try:
+            if self._going and self.venue.pack(self.program):
+                self.venue.open(self.schedule.breadth - 1)
+                while self._going and not dismissed.is_set():
+                    self._turn_remote()
+        except BaseException as error:
+            self._error = error
 
     def _turn_remote(self, submit: bool = True) -> None:
         from mcdist.engine.remote import Died, Dropped, Lost
@@ -235,36 +245,3 @@ class Driver:
             parallel = max(1, min(slots, self.schedule.breadth))
             words += f", about {duration(self.schedule.left * self.pace.seconds / parallel)} left"
         self.progress.show(self._fraction(), f"{self.stage}{words}")
-
-
-class _Standby:
-    """Brings up the local cluster and feeds it, if the batch in this process proves long.
-
-    Until it is dismissed the main thread is inside the job, so the driver is this thread's alone.
-    """
-
-    def __init__(self, driver: Driver) -> None:
-        self._driver, self._dismissed = driver, threading.Event()
-        self._thread = threading.Thread(target=self._stand_by, name="mcdist-standby", daemon=True)
-        self._thread.start()
-
-    def _stand_by(self) -> None:
-        driver, venue = self._driver, self._driver.venue
-        compiling = "numba" in sys.modules and not driver.pace.known
-        if self._dismissed.wait(_STANDBY_SECONDS * (10 if compiling else 1)) or not driver._going:
-            return
-        interval = sys.getswitchinterval()
-        try:
-            sys.setswitchinterval(1e-4)  # or the job would hold up every import for 5 ms
-            if venue.pack(driver.program):
-                venue.open(driver.schedule.breadth - 1)
-                while driver._going and not self._dismissed.is_set():
-                    driver._turn_remote()
-        except BaseException as error:
-            driver._error = error
-        finally:
-            sys.setswitchinterval(interval)
-
-    def dismiss(self) -> None:
-        self._dismissed.set()
-        self._thread.join()

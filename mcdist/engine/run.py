@@ -195,7 +195,11 @@ def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[
     ledger, keeper = driver.ledger, driver.keeper
     passed = keeper.passed(until) if keeper else 0
     for count in [count for count in counts if count > passed] or counts[-1:]:
-        ledger.extend(count)
+        try:
+            ledger.extend(count)
+        except InputError as error:  # of memory: what has been done is still worth having
+            driver.stopper.stop(str(error).rstrip("."))
+            return False
         driver.stage = f"of {count * ledger.spec.cost:,}, where precision is next judged; "
         if keeper:
             keeper.note_rule(until, passed, count, False, "the run stopped before it was judged")

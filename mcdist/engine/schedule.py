@@ -110,9 +110,12 @@ class Schedule:
         if slots > 1:  # towards the end, tasks shrink so that all workers finish together
             least = self.pace.batches_in(min(seconds, 0.04))
             quota = min(quota, max(self.left // (3 * slots), min(least, -(-self.left // slots))))
+        # Chains are dealt out so that every worker has some. Within a task the tracks share its
+        # time, so that none gets far ahead.
         most = math.ceil(len(self._queue) / (2 * slots - 1)) if self.serial else quota
+        width = max(quota // max(1, min(most, len(self._queue))), self.pace.batches_in(0.05))
         spans: list[Span] = []
-        room, width = quota, self._width(quota)
+        room = quota
         while self._queue and room > 0 and len(spans) < most:
             if span := self._take(heapq.heappop(self._queue)[1], min(room, width)):
                 spans.append(span)
@@ -121,12 +124,6 @@ class Schedule:
             return None
         self.running += 1
         return Task(tuple(spans), self.ledger.n, 2 * seconds)
-
-    def _width(self, quota: int) -> int:
-        """The most batches of one track in a task, so that none gets far ahead of the rest."""
-        if self.spec.tracks == 1:
-            return quota
-        return max(self.pace.batches_in(0.05), quota // 4) if quota > 1 else 1
 
     def _take(self, track: int, count: int) -> Span | None:
         if self.serial:

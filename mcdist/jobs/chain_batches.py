@@ -91,7 +91,9 @@ class ChainCell:
             live = Live(sampler.start(rngs, starts), rngs)
         if not self._watched:
             self._watched = True
-            shift.full.work.hazards += hazards.in_state(reachable(starts[0]))
+            given = self.job._starts[chains[0]] if self.job._starts else self.job._init
+            original = starts[0] if callable(given) else given
+            shift.full.work.hazards += hazards.in_state(reachable(original))
         return live
 
     def _report(self, live: Live) -> dict[str, np.ndarray]:
@@ -149,5 +151,7 @@ class ChainCell:
             raise
         except Exception as error:
             return None, type(error.__cause__ or error).__name__
+        if self.carrier.stored:  # refuses, at the very start, a state that a store cannot keep
+            self.carrier.pack(Live(state, live.rngs), self.streams)
         numbers = [stretch.draws, stretch.stats, state, [rng.random() for rng in live.rngs]]
         return stretch, hashlib.sha256(describe([numbers, self.job._starts]).encode()).hexdigest()

@@ -11,6 +11,8 @@ import numpy as np
 from mcdist.arguments import function, whole
 from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Job, check_call, flag
+from mcdist.jobs.hazards import VIEW, in_state
+from mcdist.jobs.reach import reachable
 from mcdist.jobs.sampler import Sampler, Setting
 from mcdist.jobs.stepping import accepted, bind, check_params, group_size, is_step
 
@@ -146,6 +148,8 @@ class Chains(Job):
         state = self._init(rng, **accepted(self._init, params))
         if state is None:
             raise InputError("init returned None. It must return the chain's first state.")
+        if VIEW in in_state(reachable(state)):  # a copy would part the arrays; a warning follows
+            return state
         # `init` may hand every chain the same array. A state that holds the chain's own
         # generator must go on holding that one.
         try:

@@ -68,13 +68,11 @@ class IIDCell:
 
     def _stray_randomness(self, output: Any, index: int, args: tuple[int, ...]) -> list[str]:
         """Warnings for a function that left its stream untouched, from calling it again."""
-        if not args:  # one replicate's output cannot show whether it was meant to vary
-            return []
-        first = {name: np.asarray(value) for name, value in named(output).items()}
-        if not any(
-            a.ndim and a.dtype.kind == "f" and len(np.unique(a)) > 1 for a in first.values()
-        ):
-            return []
+        first = {name: as_array(name, value) for name, value in named(output).items()}
+        # Round numbers are no sign of randomness, and do not earn the function a second call.
+        with np.errstate(all="ignore"):
+            if not any(a.dtype.kind == "f" and (a * 1e6 % 1 > 1e-3).any() for a in first.values()):
+                return []
         try:
             again = named(self.job._fn(self.streams(index), *args, **self.params))
         except Exception:

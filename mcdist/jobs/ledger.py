@@ -41,8 +41,8 @@ class Ledger:
 
     def extend(self, n: int) -> None:
         """Aim at a longer run. The run so far must have ended with a whole batch."""
-        self.n, self.batches, self.whole = n, self.spec.batches(n), n // self.spec.batch_size
         self.shelf.reserve(n)
+        self.n, self.batches, self.whole = n, self.spec.batches(n), n // self.spec.batch_size
         waiting, self._waiting = self._waiting, []
         for work in waiting:
             self._enter(work)

@@ -158,19 +158,19 @@ class MemoryShelf(Shelf):
         self._arrays: dict[str, dict[str, np.ndarray]] = {group: {} for group in GROUPS}
 
     def reserve(self, n: int) -> None:
-        self.n = n
         if self.spec.keep:
-            self._fit()
+            self._fit(n)
+        self.n = n
 
-    def _fit(self) -> None:
+    def _fit(self, n: int) -> None:
         """Make the arrays anew if they are too short, or of too narrow a type."""
         spec = self.spec
-        check_room(spec, self.n, max(1, sum(layout.nbytes for layout in self.layouts.values())))
+        check_room(spec, n, max(1, sum(layout.nbytes for layout in self.layouts.values())))
         for group, arrays in self._arrays.items():
             for v in self.layouts[group].variables:
                 old = arrays.get(v.name)
-                if old is None or old.shape[2] < self.n or old.dtype != v.dtype:
-                    arrays[v.name] = np.zeros((spec.cells, spec.chains, self.n, *v.shape), v.dtype)
+                if old is None or old.shape[2] < n or old.dtype != v.dtype:
+                    arrays[v.name] = np.zeros((spec.cells, spec.chains, n, *v.shape), v.dtype)
                     if old is not None:
                         arrays[v.name][:, :, : old.shape[2]] = old
 
@@ -178,7 +178,7 @@ class MemoryShelf(Shelf):
         layouts = {g: self.layouts[g].join(Layout.of(getattr(block, g), 2)) for g in GROUPS}
         if layouts != self.layouts:
             self.layouts = layouts
-            self._fit()
+            self._fit(self.n)
         cell, chains = self.spec.track(block.track)
         where = np.s_[cell, chains.start : chains.stop, block.first : block.first + block.count]
         for group in GROUPS:

@@ -61,7 +61,7 @@ class Shift:
         if not self.recording or isinstance(error, OutputError | StoreError):
             error.add_note(f"mcdist: this happened in {place(self.spec, cell, streams, step)}.")
             raise error
-        message = traceback.format_exception_only(error)[-1].strip()
+        message = f"{type(error).__name__}: {error}"
         text = sys.intern("".join(traceback.format_exception(error)))
         tally.work.failures += [Failure(stream, step, cell, message, text) for stream in streams]
 

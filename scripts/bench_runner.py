@@ -1,0 +1,197 @@
+"""The runner's speed and memory, each beside a peer in the same run.
+
+    python scripts/bench_runner.py [bridge] [cold] [replicates] [chains] [memory] [small] [tasks]
+
+It needs the `bench` extra, two idle cores and about five minutes.
+"""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+import mcdist
+from mcdist.engine.local import local_cluster
+from mcdist.engine.process import keep_freed_memory
+
+BRIDGE = """
+import numpy as np
+LONGEST = np.array([[1.0], [2.0], [3.0], [1.0], [2.0]])
+def paths(t1, t2, t3, t4, t5):
+    return np.minimum(np.minimum(t1 + t4, t1 + t3 + t5), np.minimum(t2 + t3 + t4, t2 + t5))
+def bridge(rng, n):
+    return paths(*rng.random((5, n)) * LONGEST)
+def generator(i):
+    return np.random.Generator(np.random.PCG64DXSM(np.random.SeedSequence(1, spawn_key=(i,))))
+def sums(i, size, repeats=1):
+    rng, total, squares = generator(i), 0.0, 0.0
+    for _ in range(repeats):
+        x = bridge(rng, size)
+        total, squares = total + x.sum(), squares + (x * x).sum()
+    return total, squares
+"""
+MODEL = {"__name__": "__main__"}
+exec(BRIDGE, MODEL)  # as text, because the cold starts below need it too
+
+
+def best(action, repeats=3):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+
+
+def line(what, value, target=""):
+    print(f"  {what:66}{value:>10}  {target}", flush=True)
+
+
+def bridge():
+    """The bridge network, 2^28 samples, two warm workers."""
+    import dask.array as da
+    import distributed
+    import joblib
+
+    n, sums, job = 2**28, MODEL["sums"], mcdist.IID(MODEL["bridge"])
+
+    def in_joblib(pool, size, repeats):
+        pool(joblib.delayed(sums)(i, size, repeats) for i in range(n // size // repeats))
+
+    def in_dask_array():
+        u = da.random.default_rng(np.random.PCG64DXSM(1)).random((5, n), chunks=(5, 2**20))
+        x = MODEL["paths"](*(u * MODEL["LONGEST"]))
+        da.compute(x.sum(), (x * x).sum())
+
+    keep_freed_memory(worker=False)
+    bare = best(lambda: sums(0, 2**14, 2**14))
+    with joblib.Parallel(2) as pool:
+        large, small = (best(lambda s=s: in_joblib(pool, *s)) for s in [(2**20, 1), (2**14, 256)])
+    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "security": True}
+    with distributed.Client(n_workers=2, threads_per_worker=1, **private):
+        arrays = best(in_dask_array, 2)  # first, while the workers are as Dask sets them up
+        ours = best(lambda: mcdist.run(job, n, seed=1, progress=False), 4)
+    line("mcdist, seconds", f"{ours:.2f}")
+    line("share of twice a bare loop over arrays of 2^14", f"{bare / 2 / ours:.0%}", "target 85%")
+    line("times joblib, arrays of 2^20", f"{large / ours:.2f}", "target 1.6")
+    line("times joblib, arrays of 2^14 in hand-sized tasks", f"{small / ours:.2f}")
+    line("times dask.array, chunks of 2^20", f"{arrays / ours:.2f}", "target 3.5")
+
+
+def cold():
+    """The bridge network as a whole process, from a cold start, on two cores."""
+    for power in (20, 26, 28, 30):
+        ours = f"import mcdist\nmcdist.run(mcdist.IID(bridge), 2**{power}, seed=1)"
+        theirs = (
+            "from joblib import Parallel, delayed\n"
+            f"Parallel(2)(delayed(sums)(i, 2**20) for i in range(2**{power - 20}))"
+        )
+        a, b = (best(lambda c=c: python(BRIDGE + c), 1 + (power < 30)) for c in (ours, theirs))
+        line(f"2^{power} samples: {a:.2f} s; times joblib with arrays of 2^20", f"{b / a:.2f}")
+
+
+def replicates():
+    """200,000 replicates of one random number, each on its own stream, two warm workers."""
+    import joblib
+
+    n, generator = 200_000, MODEL["generator"]
+    job = mcdist.IID(lambda rng: rng.random(), vectorized=False)
+    with joblib.Parallel(2) as pool:
+        theirs = best(
+            lambda: pool(joblib.delayed(lambda i: generator(i).random())(i) for i in range(n)), 2
+        )
+    with local_cluster(2) as (client, _):
+        ours = best(lambda: mcdist.run(job, n, seed=1, client=client, progress=False))
+    line("microseconds a replicate", f"{1e6 * ours / n:.1f}")
+    line("times joblib, a call a replicate", f"{theirs / ours:.2f}")
+
+
+def chains():
+    """Plain Python chains on two warm workers, as a share of twice the rate in one process."""
+
+    def step(rng, x):
+        return 0.5 * x + rng.normal()
+
+    with local_cluster(2) as (client, _):
+        for count, n in [(2, 3_000_000), (3, 2_000_000), (2000, 2000)]:
+            job = mcdist.Chains(step, 0.0, chains=count, keep=False)
+            one, two = (
+                best(lambda j=job, n=n, w=where: mcdist.run(j, n, seed=1, progress=False, **w), 2)
+                for where in ({"workers": 1}, {"client": client})
+            )
+            line(f"{count:,} chains of {n:,} draws", f"{one / 2 / two:.0%}")
+
+
+def memory():
+    """Peak memory with keep=False at ten times the length, over that at the first."""
+    walk = "mcdist.kernels.RandomWalk(lambda x: -x @ x), np.zeros(5), chains=2, keep=False"
+    cases = {
+        "IID, 2e7 samples": ("mcdist.IID(bridge), {}", 2 * 10**7),
+        "chains, 1e5 draws": (f"mcdist.Chains({walk}), {{}}", 10**5),
+        "warm-up, 5e4 steps": (f"mcdist.Chains({walk}, warmup={{}}), 100", 5 * 10**4),
+    }
+    peak = "print([s for s in open('/proc/self/status') if 'VmHWM' in s][0].split()[1])"
+    for what, (call, n) in cases.items():
+        short, long = (
+            int(
+                python(
+                    f"{BRIDGE}import mcdist\nmcdist.run({call.format(m)}, workers=1)\n{peak}"
+                ).stdout
+            )
+            for m in (n, 10 * n)
+        )
+        line(f"{what}: {short / 1024:.0f} MB", f"{long / short:.3f}", "target 1.10")
+
+
+def small():
+    """A first run of 1e5 samples with default settings, in seconds."""
+    timed = "t = time.time(); mcdist.run(mcdist.IID(bridge), 1e5); print(time.time() - t)"
+    for what, imports in [
+        ("after `import numpy, mcdist`", "import mcdist"),
+        ("after `from mcdist import IID, run`", "import mcdist; from mcdist import IID, run"),
+    ]:
+        seconds = min(
+            float(python(f"{BRIDGE}import time\n{imports}\n{timed}").stdout) for _ in range(5)
+        )
+        line(what, f"{seconds:.3f}", "target 0.1")
+
+
+def tasks():
+    """Processor time a task in the client and scheduler together, with a store."""
+    import tempfile
+
+    from mcdist.engine import driver, remote
+
+    count, submit = 0, remote.Remote.submit
+
+    def counting(self, task):
+        nonlocal count
+        count += 1
+        submit(self, task)
+
+    remote.Remote.submit, driver._REMOTE_SECONDS, driver._TASKS_A_SECOND = (
+        counting,
+        (0.01, 0.01),
+        1e9,
+    )
+    with local_cluster(2) as (client, _), tempfile.TemporaryDirectory() as store:
+        job = mcdist.IID(MODEL["bridge"])
+        mcdist.run(job, 10**6, client=client, store=os.path.join(store, "warm"))
+        count, began = 0, time.process_time()
+        mcdist.run(job, 2**29, client=client, store=os.path.join(store, "timed"), progress=False)
+        cost = (time.process_time() - began) / count
+    line(f"milliseconds, over {count:,} tasks", f"{1e3 * cost:.1f}")
+    line("workers that one core could feed with tasks of 10 s", f"{10 / cost:,.0f}", "target 1,000")
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (bridge, cold, replicates, chains, memory, small, tasks)}
+    for name in sys.argv[1:] or parts:
+        print(parts[name].__doc__)
+        parts[name]()
