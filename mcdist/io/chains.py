@@ -16,6 +16,7 @@ from mcdist.io import coda
 from mcdist.io.cmdstan import is_stan, read_stan
 from mcdist.io.columns import Chain, join
 from mcdist.io.inference_data import engine_of, read_groups
+from mcdist.io.store import PLAN
 from mcdist.io.tables import read_table
 from mcdist.io.text import natural, read_text
 
@@ -108,6 +109,8 @@ def _expand(path: Path) -> list[Path]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
+    if (folder / PLAN).is_file():
+        raise InputError(f"{folder} is an mcdist store. Open it with mcdist.load.")
     files = sorted((p for p in folder.iterdir() if p.name[0] not in ".~"), key=natural)
     indexes = [file for file in files if coda.is_index(file)]
     if len(indexes) > 1:

@@ -58,7 +58,7 @@ def index_of(chain: Path) -> Path | None:
     """The index beside a file, if the file is named as one of its chains."""
     if not re.fullmatch(".*" + _CHAIN_NAME, chain.name, re.IGNORECASE):
         return None
-    found = [path for path in chain.parent.iterdir() if _belongs(chain, path)]
+    found = [path for path in chain.parent.glob("*[iI][nN][dD]*") if _belongs(chain, path)]
     return max(found, key=lambda path: len(path.name), default=None)
 
 

@@ -45,6 +45,11 @@ def read_table(text: Text) -> list[Chain]:
     refuse_approximations(text, names)
 
     keys = [re.sub(r"[._ ]", "", name).lower() for name in names]
+    if "logweight" in keys or {"weight", "minuslogpost"} <= set(keys):
+        warn(
+            f"{text.path} has a column of weights, which is read as one more variable. Estimates "
+            "from these rows will be unweighted: resample or repeat the rows by weight first."
+        )
     chain_column = _chain_column(text, names, keys, cells)
     groups = _by_chain(text, cells, chain_column)
     counters = _counters(names, keys, cells, groups, chain_column)

@@ -141,6 +141,11 @@ def test_a_doubtful_file_is_refused_with_its_cause(read, content, cause):
     assert "draws.csv" in str(error.value)
 
 
+def test_weighted_draws_are_not_passed_off_as_plain_ones(read):
+    with pytest.warns(MonteCarloWarning, match="unweighted"):
+        read("a,.log_weight\n0.5,-1\n0.25,-2\n")
+
+
 def test_one_column_with_decimal_commas_is_not_row_names(read):
     assert read("a\n1,5\n0,25\n-2,5\n3\n")["a"].values.tolist() == [[1.5, 0.25, -2.5, 3]]
 
