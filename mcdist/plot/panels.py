@@ -1,0 +1,163 @@
+"""What a picture shows: one scalar in one cell of the sweep to a panel, read only when drawn."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcdist.analysis.assess import names_asked
+from mcdist.analysis.columns import Source, sources
+from mcdist.analysis.estimators import Cell, Request
+from mcdist.analysis.inputs import as_dataset, choose, record_of, select
+from mcdist.analysis.mean import MOST_RANKED
+from mcdist.errors import InputError
+from mcdist.jobs.record import Record
+from mcdist.stats.series import Series
+
+Names = str | Iterable[str] | None
+Selection = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A row of the summary. Without a `source` of draws, the cell's batch means stand in."""
+
+    name: str
+    variable: str
+    element: int  # in C order
+    chains: np.ndarray  # their labels
+    where: dict[str, Any]  # the swept values
+    source: Source | None
+    cell: Cell | None = None
+
+    @property
+    def title(self) -> str:
+        where = ", ".join(f"{name}={value}" for name, value in self.where.items())
+        return f"{self.name} at {where}" if where else self.name
+
+    @property
+    def independent(self) -> bool:
+        return self.cell is not None and self.cell.record.spec.kind == "iid"
+
+    @property
+    def unit(self) -> str:
+        return "sample" if self.independent else "draw"
+
+    @property
+    def column(self) -> int:
+        """Its place among the cell's streamed statistics."""
+        assert self.cell is not None
+        return self.cell.record.layout.columns[self.variable].start + self.element
+
+    @cached_property
+    def counts(self) -> list[np.ndarray]:
+        """For batch means: how many draws each averages, a chain at a time."""
+        assert self.cell is not None
+        return [row[row > 0] for row in self.cell.nodes.count]
+
+    @property
+    def size(self) -> int:
+        """The draws that one entry of `series` stands for."""
+        return 1 if self.source is not None else int(self.counts[0].max())
+
+    @cached_property
+    def series(self) -> Series:
+        """The one column."""
+        if self.source is not None:
+            index = np.unravel_index(self.element, [len(axis) for axis in self.source.labels])
+            key = (slice(None), slice(None), *(slice(int(i), int(i) + 1) for i in index))
+            values = np.asarray(self.source.read(key))
+            return Series.of(values.reshape(values.shape[:2]), self.source.lengths)
+        assert self.cell is not None
+        nodes = self.cell.nodes
+        means = nodes.mean[..., self.column][nodes.count > 0]
+        return Series(means[None], np.array([len(counts) for counts in self.counts]))
+
+    def each_chain(self) -> list[np.ndarray]:
+        return np.split(self.series.values[0], self.series.starts[1:])
+
+
+def find_panels(x: Any, var_names: Names, sel: Selection, most: int) -> tuple[list[Panel], int]:
+    """The first `most` panels that were asked for, and how many were asked for."""
+    wanted = names_asked(var_names)
+    record = record_of(x)
+    if record is None:
+        if sel:
+            raise InputError("sel chooses cells of a result's sweep. On a Dataset, use its .sel().")
+        draws = as_dataset(x)
+        found = {s.name: s for s in sources(select(draws) if wanted is None else draws)}
+        if not any(source.lengths.any() for source in found.values()):
+            raise InputError("There are no draws to show.")
+        rows = _rows({name: source.names for name, source in found.items()}, wanted)
+        labels = draws["chain"].values
+        return [
+            Panel(name, variable, element, labels[found[variable].lengths > 0], {}, found[variable])
+            for name, variable, element in rows[:most]
+        ], len(rows)
+
+    cells = list(_cells(record, sel or {}))
+    if not cells:
+        raise InputError("The result has no draws yet. Resume the run first.")
+    rows = _rows({v.name: cells[0][0].names(v) for v in record.layout.variables}, wanted)
+    panels = []
+    pairs = itertools.islice(itertools.product(rows, cells), most)
+    for (name, variable, element), (cell, where) in pairs:
+        # A failed replicate leaves a placeholder among the draws, but not in the batch means.
+        holes = record.spec.kind == "iid" and record.failures
+        whole = record.draws and cell.count <= MOST_RANKED and not holes
+        source = cell.source(variable) if whole else None
+        chains = record.chain_ids[cell.alive]
+        panels.append(Panel(name, variable, element, chains, where, source, cell))
+    return panels, len(rows) * len(cells)
+
+
+def _rows(
+    variables: dict[str, list[str]], wanted: tuple[str, ...] | None
+) -> list[tuple[str, str, int]]:
+    """The name, variable and element of each row asked for, in the order asked."""
+    every = [(name, v, i) for v, names in variables.items() for i, name in enumerate(names)]
+    if not every:
+        raise InputError("The variables have no elements: there is nothing to show.")
+    rows = [] if wanted else every
+    for name in wanted or ():
+        request = Request((name,))
+        found = [row for row in every if name in row[:2] or request.wants(row[0])]
+        if not found:
+            choose([row[0] for row in every] if "[" in name else variables, name)
+        rows += found
+    return list(dict.fromkeys(rows))
+
+
+def _cells(record: Record, sel: Mapping[str, Any]) -> Iterator[tuple[Cell, dict[str, Any]]]:
+    """The cells that have draws and the values asked for."""
+    sweep = record.spec.sweep
+    if not isinstance(sel, Mapping):
+        raise InputError(f"sel must be a dict such as {{'theta': 0.5}}, not {sel!r}.")
+    allowed = {}
+    for name, asked in sel.items():
+        if name not in sweep:
+            raise InputError(f"sel names {name!r}, but the swept parameters are {list(sweep)}.")
+        several = isinstance(asked, list | tuple | np.ndarray) and not any(
+            value == list(asked) for value in sweep[name]
+        )
+        allowed[name] = list(asked) if several else [asked]
+        if unknown := [value for value in allowed[name] if value not in sweep[name]]:
+            raise InputError(f"{name} was swept over {sweep[name][:20]}, not {unknown[0]!r}.")
+    for index, where in enumerate(record.spec.cell_labels()):
+        cell = Cell(record, index)
+        if all(where[name] in values for name, values in allowed.items()) and cell.count:
+            yield cell, where
+
+
+def require_plain_means(panel: Panel) -> None:
+    """The mean of what a method records is not its estimate, and must not be shown as that."""
+    if panel.cell is not None and (kind := panel.cell.settings["kind"]) != "mean":
+        raise InputError(
+            f"This picture is of plain means, but the result's method ({kind}) has its own "
+            "estimate and error. Use .summary()."
+        )
