@@ -9,20 +9,17 @@ from typing import Any
 from mcdist.analysis.result import Result
 from mcdist.errors import InputError, warn
 from mcdist.io import saved
-from mcdist.io.store import JOURNALS, PLAN, Store, as_path
+from mcdist.io.store import Store, as_path, is_store
 from mcdist.jobs.gather import gather
 from mcdist.jobs.ledger import Ledger
-from mcdist.jobs.shards import unfinished
+from mcdist.jobs.shards import missing_shards
 from mcdist.jobs.shelf import Shelf
-
-
-def _is_store(path: Path) -> bool:
-    return (path / PLAN).is_file() or (path / JOURNALS).is_dir()
 
 
 def is_result(path: str | os.PathLike[str]) -> bool:
     """Whether `load` is the way to open `path`."""
-    return _is_store(Path(path)) or saved.is_saved(Path(path))
+    where = Path(path).expanduser()
+    return is_store(where) or saved.is_saved(where)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -40,13 +37,15 @@ def load(path: str | os.PathLike[str]) -> Result:
     True
     """
     where = as_path(path)
-    if _is_store(where):
+    if is_store(where):
         store = Store.open(where)
         journals = store.journals()
-        ledger = read_ledger(store, store.goal(journals))
+        ledger = Ledger(store.spec, store.goal(journals), Shelf(store.spec))
+        for work in store.works():
+            ledger.add(work, fresh=False)
         if store.faults:
             warn(f"{store.fault_text()} That work is left out. Run the job again to replace it.")
-        return Result(gather(ledger, _notes(store, journals, ledger), saved.EAGER_BYTES))
+        return result_of(store, journals, ledger)
     if saved.is_saved(where):
         return Result(saved.load(where))
     if not where.exists():
@@ -57,12 +56,14 @@ def load(path: str | os.PathLike[str]) -> Result:
     )
 
 
-def read_ledger(store: Store, n: int, thorough: bool = False) -> Ledger:
-    """All of a store's sound work towards a run of `n`. What is unsound is in `store.faults`."""
-    ledger = Ledger(store.spec, n, Shelf(store.spec))
-    for work in store.works(thorough):
-        ledger.add(work, fresh=False)
-    return ledger
+def result_of(
+    store: Store,
+    journals: list[dict[str, Any]],
+    ledger: Ledger,
+    eager_bytes: int = saved.EAGER_BYTES,
+) -> Result:
+    """The result that a ledger of a store's work amounts to."""
+    return Result(gather(ledger, _notes(store, journals, ledger), eager_bytes))
 
 
 def _notes(store: Store, journals: list[dict[str, Any]], ledger: Ledger) -> dict[str, Any]:
@@ -73,12 +74,7 @@ def _notes(store: Store, journals: list[dict[str, Any]], ledger: Ledger) -> dict
         if missing := missing_shards(journals, ledger):
             listed = ", ".join(missing[:20]) + (", ..." if len(missing) > 20 else "")
             notes["stopped"] = f"missing or unfinished shards: {listed}"
-    if (until := last.get("until")) and until["n"] == ledger.n:
-        notes["until"] = {"met": until["met"], "reason": until["reason"]}
+    for until in filter(None, (journal.get("until") for journal in journals)):
+        if until["n"] == ledger.n:
+            notes["until"] = {"met": until["met"], "reason": until["reason"]}
     return notes
-
-
-def missing_shards(journals: list[dict[str, Any]], ledger: Ledger) -> list[str]:
-    """The shards, as "i/k" in the latest split that was used, whose work is not all here."""
-    counts = [journal["shard"][1] for journal in journals if journal.get("shard")]
-    return [f"{i}/{counts[-1]}" for i in unfinished(ledger, counts[-1])] if counts else []

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import functools
-import hashlib
-import io
 import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from mcdist.errors import StoreError
+from mcdist.io.container import ALTERED, Container, Damaged, checksum, pack
 from mcdist.jobs import plain
 from mcdist.jobs.outputs import Arrays, Layout, Variable
 from mcdist.jobs.record import Failure
@@ -27,31 +23,15 @@ from mcdist.stats.tree import Nodes
 
 NAME = re.compile(r"part-(?:(\d+)of(\d+)-)?([0-9a-f]{32})\.nc")
 
-# A larger part is opened on the checksum of its statistics, and checked whole when first read.
-_CHECKED_AT_ONCE = 2**22
-
-
-class Damaged(Exception):
-    """A part that cannot be used. The message says why."""
-
 
 def shard_tag(shard: tuple[int, int] | None) -> str:
     return f"{shard[0]}of{shard[1]}-" if shard else ""
 
 
-def _checksum(*pieces: Any) -> str:
-    digest = hashlib.sha256()
-    for piece in pieces:
-        digest.update(piece)
-    return digest.hexdigest()[:32]
-
-
 def encode(
-    spec: Spec, work: Work, identity: dict[str, str], shard: tuple[int, int] | None = None
+    spec: Spec, work: Work, identity: dict[str, Any], shard: tuple[int, int] | None = None
 ) -> tuple[str, memoryview]:
     """A part's file name and contents."""
-    import h5netcdf
-
     blocks = sorted(work.blocks, key=lambda block: (block.track, block.first))
     runs = list(_consecutive(blocks))
     layouts = {
@@ -79,29 +59,19 @@ def encode(
         "seconds": {what: None if time != time else time for what, time in work.seconds.items()},
         "hazards": work.hazards,
     }
-    text, table = json.dumps(header, separators=(",", ":")), np.zeros((0, 0))
-    if work.nodes is not None:
+    text = json.dumps(header, separators=(",", ":")).encode()
+    arrays: dict[str, Any] = {"header": (("header_byte",), np.frombuffer(text, np.uint8))}
+    if work.nodes:
         table = np.column_stack([work.nodes.keys, work.nodes.moments.data]).astype("<f8")
-    arrays: dict[str, Any] = {"nodes": (("node", "field"), table)} if table.size else {}
+        arrays["nodes"] = (("node", "field"), table)
     if states:
         arrays["states"] = (("byte",), np.frombuffer(b"".join(map(b"".join, states)), np.uint8))
     for group, layout in layouts.items():
         for v in layout.variables:
-            name = f"{group}.{v.name}"
-            axes = ("row", *(f"{name}.{i}" for i in range(len(v.shape))))
-            arrays[name] = (axes, _rows(runs, group, v))
-
-    buffer = io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        file.attrs["mcdist"] = text
-        file.attrs["checksum"] = _checksum(text.encode(), table.tobytes())
-        for name, (dims, array) in arrays.items():
-            for dim, length in zip(dims, array.shape, strict=True):
-                if dim not in file.dimensions:
-                    file.dimensions[dim] = length
-            file.create_variable(name, dims, data=array)
-    contents = buffer.getbuffer()
-    return f"part-{shard_tag(shard)}{_checksum(contents)}.nc", contents
+            axes = ("row", *(f"axis{i}_{length}" for i, length in enumerate(v.shape)))
+            arrays[f"{group}.{v.name}"] = (axes, _rows(runs, group, v))
+    contents = pack(arrays)
+    return f"part-{shard_tag(shard)}{checksum(contents)}.nc", contents
 
 
 def _consecutive(blocks: list[Block]) -> Iterator[list[Block]]:
@@ -125,40 +95,11 @@ def _rows(runs: list[list[Block]], group: str, variable: Variable) -> np.ndarray
     return np.concatenate(rows, dtype=dtype)
 
 
-@dataclass
-class Part:
-    path: Path
-    checked: bool = False
-
-    def check(self) -> None:
-        """Compare the whole file with the checksum in its name."""
-        if not self.checked:
-            with self.path.open("rb") as file:
-                small = file.read(2**16)
-                digest = hashlib.sha256(small)
-                while len(small) == 2**16 and (chunk := file.read(2**22)):
-                    digest.update(chunk)
-            if not self.path.name.endswith(f"-{digest.hexdigest()[:32]}.nc"):
-                raise Damaged("is truncated or altered")
-            self.checked = True
-
-    def read(self, name: str, where: slice) -> np.ndarray:
-        try:
-            self.check()
-            with h5py.File(self.path, "r", locking=False) as file:
-                return file[name][where]
-        except (Damaged, OSError) as error:
-            why = error if isinstance(error, Damaged) else f"cannot be read ({error})"
-            raise StoreError(
-                f"The part {self.path} {why}. Run the job again on this store to replace it."
-            ) from None
-
-
 @dataclass(frozen=True)
 class StoredDraws:
     """One variable of one block, shaped (chain, draw, ...) and read a chain at a time."""
 
-    part: Part
+    part: Container
     name: str
     row: int
     shape: tuple[int, ...]
@@ -177,7 +118,7 @@ class StoredMark:
 
     track: int
     batch: int
-    part: Part
+    part: Container
     edges: tuple[int, int, int]
 
     @property
@@ -194,35 +135,31 @@ class StoredMark:
 _NO_REPORT = plain.encode({}, {})
 
 
-def read(part: Part, spec: Spec, identity: dict[str, str], thorough: bool) -> Work:
-    """A part's work, with draws and states left on disk. Raises `Damaged`."""
+def read(part: Container, spec: Spec, check_up_to: float) -> tuple[dict[str, Any], Work]:
+    """A part's header and work, with draws and states left on disk. Raises `Damaged`."""
+    first = part.open(check_up_to)
     try:
-        if thorough or part.path.stat().st_size <= _CHECKED_AT_ONCE:
-            part.check()
-        with h5py.File(part.path, "r", locking=False) as file:
-            text, table = file.attrs["mcdist"], file.get("nodes")
-            table = np.zeros((0, 0)) if table is None else table[...]
-            if not part.checked and file.attrs["checksum"] != _checksum(
-                text.encode(), table.tobytes()
-            ):
-                raise Damaged("is truncated or altered")
-        header = json.loads(text)
-        if any(header[key] != value for key, value in identity.items()):
-            raise Damaged("belongs to another run")
-        return _work(part, spec, header, table)
-    except FileNotFoundError:
-        raise Damaged("is missing") from None
-    except PermissionError as error:
-        raise StoreError(f"Cannot read {part.path}: {error.strerror}.") from None
-    except (OSError, KeyError, ValueError, TypeError, AttributeError):
-        raise Damaged("is truncated or altered") from None
+        header = json.loads(first["header"].tobytes())
+        if not {"run", "model", "probe"} <= header.keys():
+            raise Damaged(ALTERED)
+        return header, _work(part, spec, header, first.get("nodes"))
+    except (KeyError, IndexError, ValueError, TypeError, AttributeError):
+        raise Damaged(ALTERED) from None
 
 
-def _work(part: Part, spec: Spec, header: dict[str, Any], table: np.ndarray) -> Work:
-    work = Work(header["short"], Layout.from_json(header["layout"]), hazards=header["hazards"])
+def _layout(data: list[Any]) -> Layout:
+    return _shared_layout(tuple((name, tuple(shape), dtype) for name, shape, dtype in data))
+
+
+# A store's parts nearly all have one layout, and thousands of copies would be slow to compare.
+_shared_layout: Any = functools.lru_cache(maxsize=16)(Layout.from_json)
+
+
+def _work(part: Container, spec: Spec, header: dict[str, Any], table: np.ndarray | None) -> Work:
+    work = Work(header["short"], _layout(header["layout"]), hazards=header["hazards"])
     work.seconds = {k: np.nan if v is None else v for k, v in header["seconds"].items()}
-    if table.size:
-        moments = Moments(spec.form(work.layout.size), table[:, 3:])
+    if table is not None:
+        moments = Moments(spec.form(work.layout.size), table[:, 3:].astype(float, copy=False))
         work.nodes = Nodes(table[:, :3].astype(np.int64), moments)
     for stream, step, cell, error, index in header["failures"]:
         work.failures.append(Failure(stream, step, cell, error, header["tracebacks"][index]))
@@ -231,7 +168,7 @@ def _work(part: Part, spec: Spec, header: dict[str, Any], table: np.ndarray) -> 
         mark: Any = StoredMark(track, batch, part, (at, at + carry, at + carry + report))
         work.marks.append(mark)
         at += carry + report
-    row, kept = 0, {group: Layout.from_json(header["kept"][group]) for group in GROUPS}
+    row, kept = 0, {group: _layout(header["kept"][group]) for group in GROUPS}
     for track, first, count in header["blocks"]:
         lead = (len(spec.track(track)[1]), count)
         arrays = {

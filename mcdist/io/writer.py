@@ -10,13 +10,15 @@ from typing import Any
 
 from mcdist.errors import StoreError
 from mcdist.io import files, parts
-from mcdist.io.store import JOURNALS, PARTS, Shard, Store, to_bytes, writing
+from mcdist.io.container import Container
+from mcdist.io.store import JOURNALS, PARTS, Model, Shard, Store, same_model, to_bytes, writing
 from mcdist.jobs.shelf import Shelf
 from mcdist.jobs.work import Mark, Work
 from mcdist.stats.tree import Pile
 
 _FIRST_INTERVAL = 0.25
 _MOST_BYTES = 2**26
+_STALE_SECONDS = 86_400
 
 
 class _Buffer:
@@ -53,7 +55,8 @@ class Writer:
         self, store: Store, shelf: Shelf, interval: float, shard: Shard, entries: dict[str, Any]
     ) -> None:
         self.store, self.shelf, self.interval, self.shard = store, shelf, interval, shard
-        self.model: dict[str, Any] | None = None
+        self.model: Model | None = None
+        self.fallback: Model | None = None  # for a new store, if its fingerprint is slow to come
         self.journal: dict[str, Any] = {"started": time.time(), "shard": shard, **entries}
         self.journal |= {"parts": [], "lost": []}
         self._name = f"journal-{parts.shard_tag(shard)}{secrets.token_hex(8)}.json"
@@ -71,8 +74,22 @@ class Writer:
 
     def tick(self, ahead: float = 0.0) -> None:
         """Write if it is time, or will be within `ahead` seconds."""
-        if self._buffers and (self._bytes >= _MOST_BYTES or time.monotonic() + ahead >= self._due):
+        if not self._buffers:
+            return
+        soon, full = time.monotonic() + ahead, self._bytes >= _MOST_BYTES
+        if self.model is None and (full or soon >= self._began + self.interval):
+            self.model = self.fallback
+        if full or soon >= self._due:
             self.flush()
+
+    def settle(self) -> None:
+        """At the end of a run, see to any work that still waits for the model's fingerprint."""
+        if self.model is None and self._buffers:
+            self.model = self.fallback
+            self.flush()
+        for short, buffer in self._buffers.items() if self.model is None else ():
+            for block in buffer.work.blocks:  # not stored, but the result counts them
+                self.shelf.put(block, short)
 
     def flush(self, force: bool = False) -> None:
         """Write what is buffered. With `force`, write the journal even if that is nothing."""
@@ -80,8 +97,8 @@ class Writer:
             return
         store = self.store
         if not self.wrote:
-            if store.claim(self.model)["numbers"] != self.model["numbers"]:
-                self.model = None
+            if not same_model(store.claim(self.model), self.model):
+                self.model = self.fallback = None
                 raise StoreError(
                     f"Another run has begun to use the store {store.path}, with a model that "
                     "gives other numbers. Nothing was written. Use another store."
@@ -105,14 +122,20 @@ class Writer:
         files.write(store.path / PARTS / name, contents)
         self.journal["parts"].append(name)
         if work.blocks:
-            part = parts.Part(store.path / PARTS / name, checked=True)
-            for block in parts.read(part, store.spec, store.identity, False).blocks:
+            part = Container(store.path / PARTS / name, checked=True)
+            for block in parts.read(part, store.spec, 0)[1].blocks:
                 self.shelf.put(block, work.short)
 
     def _set_aside(self) -> None:
-        """Rename damaged parts, so that they are not reported for ever, and delete nothing."""
-        for name in self.store.faults:
+        """Rename damaged parts, so that they are not reported for ever."""
+        # Names come from journals too, and must not lead out of the folder.
+        for name in filter(parts.NAME.fullmatch, self.store.faults):
             path = self.store.path / PARTS / name
             with writing(self.store.path), contextlib.suppress(FileNotFoundError):
                 os.replace(path, path.with_suffix(".damaged"))
             self.journal["lost"].append(name)
+        if self.shard is None or self.shard[0] == 0:
+            for path in (self.store.path / PARTS).glob(f"{files.TEMPORARY}*"):
+                with contextlib.suppress(OSError):  # half a part, from a writer killed long ago
+                    if time.time() - path.stat().st_mtime > _STALE_SECONDS:
+                        path.unlink()

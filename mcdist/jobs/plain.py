@@ -8,15 +8,20 @@ from __future__ import annotations
 import dataclasses
 import io
 import json
-from collections import deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Mapping
+from fractions import Fraction
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 
 from mcdist.errors import StoreError
 
-_PLAIN = (type(None), bool, int, str)
+_PLAIN = (type(None), bool, str)
+_MAPPINGS: dict[str, type] = {"dict": dict, "counter": Counter, "ordered": OrderedDict}
+_MAPPING_TAGS = {kind: tag for tag, kind in _MAPPINGS.items()}
 
 
 def type_name(kind: type) -> str:
@@ -31,13 +36,19 @@ def is_record_type(kind: type) -> bool:
 
 def encode(value: Any, types: Mapping[str, type]) -> bytes:
     """`value` as bytes. `types` holds the named tuples and dataclasses that `decode` will have."""
-    arrays = io.BytesIO()
+    arrays: list[tuple[dict[str, Any], np.ndarray]] = []
     seen: dict[int, int] = {}
 
     def describe(item: Any) -> Any:
         kind = type(item)
         if kind in _PLAIN or (kind is float and item - item == 0):
             return item
+        if kind is int:  # Python refuses to read very long decimal integers
+            return item if item.bit_length() <= 1024 else {"int": hex(item)}
+        if kind is Fraction:
+            return {"fraction": [describe(item.numerator), describe(item.denominator)]}
+        if kind is range:
+            return {"range": [item.start, item.stop, item.step]}
         if kind is float:
             return {"float": repr(item)}
         if kind is complex:
@@ -46,9 +57,11 @@ def encode(value: Any, types: Mapping[str, type]) -> bytes:
             return {"bytes": item.hex()}
         if kind is tuple:
             return {"tuple": [describe(part) for part in item]}
+        if isinstance(item, np.generic) and item.dtype.char in "?bhilqBHILQefdFD":
+            return {"number": [item.dtype.str, item.tobytes().hex()]}
         if isinstance(item, np.generic) and not item.dtype.hasobject:
-            np.save(arrays, item, allow_pickle=False)
-            return {"scalar": None}
+            arrays.append(({"scalar": None}, np.array(item)))
+            return arrays[-1][0]
         known = types.get(type_name(kind)) is kind
         if known and isinstance(item, tuple):
             return {"named": [type_name(kind), [describe(part) for part in item]]}
@@ -57,14 +70,16 @@ def encode(value: Any, types: Mapping[str, type]) -> bytes:
             return {"same": seen[id(item)]}
         seen[id(item)] = len(seen)
         if kind is np.ndarray and not item.dtype.hasobject:
-            np.save(arrays, item, allow_pickle=False)
-            return {"array": None}
+            arrays.append(({"array": None}, item))
+            return arrays[-1][0]
         if kind is list:
             return {"list": [describe(part) for part in item]}
         if kind is deque:
             return {"deque": [item.maxlen, [describe(part) for part in item]]}
-        if kind is dict:
-            return {"dict": [[describe(key), describe(part)] for key, part in item.items()]}
+        if kind in _MAPPING_TAGS:
+            return {_MAPPING_TAGS[kind]: [[describe(k), describe(v)] for k, v in item.items()]}
+        if kind is SimpleNamespace:
+            return {"namespace": {name: describe(part) for name, part in vars(item).items()}}
         if known:
             fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
             fields |= getattr(item, "__dict__", {})
@@ -76,7 +91,51 @@ def encode(value: Any, types: Mapping[str, type]) -> bytes:
             "dicts and your own named tuples or dataclasses, or run without a store."
         )
 
-    return json.dumps(describe(value), separators=(",", ":")).encode() + b"\0" + arrays.getvalue()
+    try:
+        description = describe(value)
+    except RecursionError:
+        raise StoreError("The chain's state is nested too deeply for a store to keep.") from None
+    data = _save(arrays)
+    return json.dumps(description, separators=(",", ":")).encode() + b"\0" + data
+
+
+def _regions(arrays: list[np.ndarray]) -> dict[int, tuple[int, int, int]]:
+    """For each array that must keep its strides: its region's number, address and length.
+
+    Arrays that overlap must go on sharing their memory. The order of one alone in memory affects
+    the rounding of its sums, and is kept unless that takes far more room.
+    """
+    if all(array.base is None and array.flags.forc for array in arrays):
+        return {}
+    groups: list[tuple[list[int], list[int]]] = []
+    for (lo, hi), i in sorted((byte_bounds(a), i) for i, a in enumerate(arrays) if a.size):
+        if not groups or lo >= groups[-1][0][1]:
+            groups.append(([lo, hi], []))
+        groups[-1][0][1] = max(groups[-1][0][1], hi)
+        groups[-1][1].append(i)
+    found = {}
+    for (lo, hi), members in groups:
+        one = arrays[members[0]]
+        if len(members) > 1 or (not one.flags.forc and hi - lo <= 16 * one.nbytes):
+            found |= dict.fromkeys(members, (min(members), lo, hi - lo))
+    return found
+
+
+def _save(arrays: list[tuple[dict[str, Any], np.ndarray]]) -> bytes:
+    """The arrays in .npy format. The descriptions of those that are views are changed to say so."""
+    regions, out = _regions([array for _, array in arrays]), io.BytesIO()
+    memory = {number: np.zeros(length, np.uint8) for number, _, length in regions.values()}
+    for i, (number, address, _) in regions.items():
+        entry, array = arrays[i]
+        offset = array.__array_interface__["data"][0] - address
+        np.ndarray(array.shape, array.dtype, memory[number], offset, array.strides)[...] = array
+        entry["view"] = [number, offset, array.shape, array.strides]
+        del entry["array"]
+    for i, (_, array) in enumerate(arrays):
+        if i in memory:
+            np.save(out, memory[i])
+        np.save(out, np.empty(0, array.dtype) if i in regions else array, allow_pickle=False)
+    return out.getvalue()
 
 
 def decode(data: bytes, types: Mapping[str, type]) -> Any:
@@ -84,6 +143,7 @@ def decode(data: bytes, types: Mapping[str, type]) -> Any:
     text, _, rest = data.partition(b"\0")
     arrays = io.BytesIO(rest)
     seen: list[Any] = []
+    memory: dict[int, np.ndarray] = {}
 
     def known(name: str) -> Any:
         if name not in types:
@@ -101,6 +161,20 @@ def decode(data: bytes, types: Mapping[str, type]) -> Any:
         match tag:
             case "float":
                 return float(body)
+            case "int":
+                return int(body, 16)
+            case "fraction":
+                return Fraction(*map(build, body))
+            case "range":
+                return range(*body)
+            case "number":
+                return np.frombuffer(bytes.fromhex(body[1]), body[0])[0]
+            case "view":
+                number, offset, shape, strides = body
+                if number not in memory:
+                    memory[number] = np.load(arrays, allow_pickle=False)
+                dtype = np.load(arrays, allow_pickle=False).dtype
+                return note(np.ndarray(shape, dtype, memory[number], offset, strides))
             case "complex":
                 return complex(body)
             case "bytes":
@@ -119,8 +193,13 @@ def decode(data: bytes, types: Mapping[str, type]) -> Any:
                 (out := note([])).extend(map(build, body))
             case "deque":
                 (out := note(deque(maxlen=body[0]))).extend(map(build, body[1]))
-            case "dict":
-                (out := note({})).update((build(key), build(part)) for key, part in body)
+            case "dict" | "counter" | "ordered":
+                out = note(_MAPPINGS[tag]())
+                for pair in body:
+                    key, part = map(build, pair)
+                    out[key] = part
+            case "namespace":
+                vars(out := note(SimpleNamespace())).update({k: build(v) for k, v in body.items()})
             case "record":
                 out = note(object.__new__(known(body[0])))
                 for name, part in body[1].items():
