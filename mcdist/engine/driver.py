@@ -142,9 +142,9 @@ class Driver:
         # A second task waits at each worker, unless one batch is so long that it might wait
         # behind a slow one while another worker idles. One task tells an adaptive cluster to grow.
         depth = 1 if self.pace.seconds > 1 or not self.pace.largest else 2
-        slots = max(remote.slots, 1)
+        slots = max(remote.slots, remote.expected, 1)
         try:
-            while submit and remote.ready and schedule.running < depth * slots:
+            while submit and remote.ready and schedule.running < depth * max(remote.slots, 1):
                 if not (task := schedule.next(seconds, slots)):
                     break
                 remote.submit(self._portable(task))

@@ -109,18 +109,17 @@ class Remote:
     """
 
     def __init__(self, client: distributed.Client, payload: bytes, expected: int = 0) -> None:
-        self.client, self.slots, self.ready = client, expected, False
-        self._borrowed = not expected
+        self.client, self.expected, self.slots, self.ready = client, expected, 0, False
         self._name = f"mcdist-{secrets.token_hex(8)}"
         plugin, self._function = _couriers(self._name, payload)
         self._numbers = itertools.count()
         self._running: dict[int, tuple[Task, Any, Any]] = {}
         self._arrivals: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._closing = threading.Event()
-        self._keeper = threading.Thread(target=self._keep, args=(plugin, expected), daemon=True)
+        self._keeper = threading.Thread(target=self._keep, args=(plugin,), daemon=True)
         self._keeper.start()
 
-    def _keep(self, plugin: Any, expected: int) -> None:
+    def _keep(self, plugin: Any) -> None:
         """Send the job, count the workers as they come and go, and clear up."""
         try:
             self.client.register_plugin(plugin, name=self._name)
@@ -128,11 +127,11 @@ class Remote:
             pause = 0.0
             while not self._closing.wait(pause):
                 threads = sum(self.client.nthreads().values())
-                self.slots, pause = max(threads, expected), 1.0 if threads else 0.1
-                if not self.ready:
-                    self.ready = True
+                pause = 0.05 if threads < max(self.expected, 1) else 1.0
+                if not self.ready or threads != self.slots:
+                    self.slots, self.ready = threads, True
                     self._arrivals.put((-1, None))
-            if self._borrowed:  # our own workers are about to be ended
+            if not self.expected:  # our own workers are about to be ended
                 self.client.unregister_worker_plugin(self._name)
         except Exception as error:
             self._arrivals.put((-1, error))
@@ -188,5 +187,5 @@ class Remote:
             future.release()
         self._running.clear()
         self._closing.set()
-        if self._borrowed and self.client.status == "running":
+        if not self.expected and self.client.status == "running":
             self._keeper.join(_CLOSE_SECONDS)

@@ -16,7 +16,6 @@ from mcdist.jobs.reach import reachable
 from mcdist.jobs.sampler import Sampler, Setting
 from mcdist.jobs.stepping import accepted, bind, check_params, group_size, is_step
 
-BATCH_STEPS = 64
 MAX_CHAINS = 10**6
 
 
@@ -43,7 +42,8 @@ class Chains(Job):
         ``observe(state)`` gives what is recorded, in place of the state or a kernel's position.
         Like `init`, it is passed those `params` that its signature names.
     batch_size : int, optional
-        Draws in a batch, by default those of 64 steps. A chain pauses only between batches.
+        Draws in a batch: by default 64, and fewer with `thin`, so that a batch is 64 to 1,024
+        steps. A chain can pause only between batches, so lower it if steps take seconds.
     keep : bool
         Keep the draws as well as their statistics.
     dims, coords : dict, optional
@@ -98,7 +98,7 @@ class Chains(Job):
             raise InputError(f"chains is {chains}, but starts has {len(self._starts)} states.")
         self._warmup = whole("warmup", warmup, 0)
         self._thin = whole("thin", thin)
-        default = max(1, BATCH_STEPS // self._thin)
+        default = max(1, 64 // self._thin, min(16, 1024 // self._thin))
         self._batch_size = (
             default if batch_size is None else whole("batch_size", batch_size, 1, 2**31)
         )

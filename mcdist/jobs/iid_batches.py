@@ -36,20 +36,24 @@ class IIDCell:
     def run(self, span: Span, shift: Shift) -> Span | None:
         """Work through `span`, and return what is left of it."""
         spec, at = self.spec, span.start
+        ahead: list[np.random.Generator] = []
         while at < span.stop and not shift.over():
             whole = at < shift.whole_batches
             size = spec.batch_size if whole else shift.n % spec.batch_size
             tally = shift.full if whole else shift.short
             if spec.vectorized:
-                self._vector(at, size, tally, shift)
+                # Streams are made together: between batches, with the caches cold, each costs
+                # several times as much.
+                ahead = ahead or [*map(self.streams, range(at, min(at + 32, span.stop)))][::-1]
+                self._vector(at, ahead.pop(), size, tally, shift)
                 at += 1
             else:
                 stop = min(span.stop, shift.whole_batches) if whole else at + 1
                 at = self._replicates(at, stop, size, tally, shift)
         return Span(span.track, at, span.stop) if at < span.stop else None
 
-    def _call(self, index: int, shift: Shift, *args: int) -> Any:
-        rng, halt = self.streams(index), shift.halt
+    def _call(self, index: int, rng: np.random.Generator, shift: Shift, *args: int) -> Any:
+        halt = shift.halt
         began = 0.0 if self._watched else time.perf_counter()
         try:
             halt.exposed = True
@@ -80,9 +84,11 @@ class IIDCell:
         same = all(np.array_equal(first[k], again.get(k, ()), equal_nan=True) for k in first)
         return [] if same else [hazards.UNREPEATABLE]
 
-    def _vector(self, batch: int, size: int, tally: Tally, shift: Shift) -> None:
+    def _vector(
+        self, batch: int, rng: np.random.Generator, size: int, tally: Tally, shift: Shift
+    ) -> None:
         try:
-            output = self._call(batch, shift, size)
+            output = self._call(batch, rng, shift, size)
             arrays = {name: as_array(name, value) for name, value in named(output).items()}
             for name, array in arrays.items():
                 if array.shape[:1] != (size,):
@@ -106,7 +112,7 @@ class IIDCell:
             while at < stop and kept < self._rows:
                 for index in range(at * stride, at * stride + size):
                     try:
-                        rows.append(snapshot(self._call(index, shift)))
+                        rows.append(snapshot(self._call(index, self.streams(index), shift)))
                     except BaseException as error:
                         shift.fail(tally, error, self.cell, range(index, index + 1))
                     else:

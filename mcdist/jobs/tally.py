@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mcdist.stats.tree import Pile, leaves
 
 # Batches are measured this many bytes at a time: enough to spread NumPy's cost a call, and few
 # enough to stay in the cache.
-_BUFFER_BYTES = 2**19
+_BUFFER_BYTES = 2**21
 
 
 class Tally:
@@ -23,6 +24,7 @@ class Tally:
     def __init__(self, spec: Spec, short: int = 0) -> None:
         self.spec, self.work = spec, Work(short)
         self.nbytes = 0
+        self._signature: list[Any] | None = None
         self._pile: Pile | None = None
         self._buffer = np.empty((0, 0, 0, 0))  # (chain, batch, column, sample)
         self._lane = self._first = self._filled = 0
@@ -42,10 +44,11 @@ class Tally:
         exponents: Mapping[str, int] | None = None,
     ) -> None:
         """Count equal, consecutive batches from arrays shaped (chain, draw, ...)."""
-        layout = Layout.of(columns, 2)
-        if layout != self.work.layout:
+        signature = [(name, array.shape[2:], array.dtype) for name, array in columns.items()]
+        if signature != self._signature:
+            layout = Layout.of(columns, 2)
             layout.validate()
-            self.work.layout = self.work.layout.join(layout)
+            self.work.layout, self._signature = self.work.layout.join(layout), signature
         layout = self.work.layout
         chains, draws = next(iter(columns.values())).shape[:2]
         size, held = draws // batches, self._buffer.shape
@@ -69,7 +72,7 @@ class Tally:
             return
         layout = self.work.layout
         values = np.ascontiguousarray(self._buffer[:, : self._filled])
-        moments = measure(self.spec.form(layout.size), values)
+        moments = measure(self.spec.form(layout.size), values, overwrite=True)
         for name, exponent in (exponents or {}).items():
             moments.exponent[..., layout.columns[name]] = exponent
         if self._pile is None:

@@ -142,7 +142,7 @@ def _slice_bounds(size: int, slices: int) -> tuple[np.ndarray, np.ndarray]:
     return edges[:-1], np.diff(edges).astype(float)
 
 
-def measure(form: Form, values: np.ndarray) -> Moments:
+def measure(form: Form, values: np.ndarray, overwrite: bool = False) -> Moments:
     """One node for each batch in `values`, C-ordered float64 of shape (..., columns, samples)."""
     size = values.shape[-1]
     starts, lengths = _slice_bounds(size, form.slices)
@@ -155,10 +155,10 @@ def measure(form: Form, values: np.ndarray) -> Moments:
         high = out.slice_high[..., :used] = np.maximum.reduceat(values, starts, axis=-1)
         spread = high.max(axis=-1) - low.min(axis=-1)
         # Deviations from the first sample are exact for data such as 1e9 + 1e-3 x noise.
-        pivot = values[..., :1]
+        pivot = values[..., :1].copy()
         unit: Any = 1.0
         if ((spread < _HUGE) & ((spread > _TINY) | (spread == 0))).all():
-            deviations = values - pivot
+            deviations = np.subtract(values, pivot, out=values if overwrite else None)
         else:
             out.nonfinite[...] = size - np.isfinite(values).sum(axis=-1)
             pivot = np.where(np.isfinite(pivot), pivot, 0.0)
