@@ -43,6 +43,10 @@ from mcdist.stats.moments import Moments
 
 KINDS = {
     "mean": "mcdist.analysis.mean",
+    "anneal": "mcdist.analysis.optima",
+    "importance": "mcdist.analysis.importance",
+    "reweight": "mcdist.analysis.reweight",
+    "smc": "mcdist.analysis.smc",
     "replicates": "mcdist.analysis.replicates",
     "bootstrap": "mcdist.analysis.bootstrap",
     "p_value": "mcdist.analysis.p_value",
