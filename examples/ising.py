@@ -20,7 +20,9 @@ def step(rng, spins, temperature=2.5):
     side = len(spins)
     chances = (1.0, math.exp(-4 / temperature), math.exp(-8 / temperature))
     for _ in range(side * side):
-        i, j = divmod(int(rng.random() * side * side), side)
+        site = rng.random() * side
+        i = int(site)
+        j = int((site - i) * side)
         up, left = spins[i - 1, j], spins[i, j - 1]
         down, right = spins[i + 1 - side, j], spins[i, j + 1 - side]
         bonds = spins[i, j] * (up + down + left + right)

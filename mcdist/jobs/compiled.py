@@ -103,7 +103,11 @@ def _is_helper(value: Any) -> bool:
 def _key(value: Any, inside: tuple[Any, ...] = ()) -> Hashable:
     """Equal for two closures that would compile to the same thing."""
     if _is_helper(value) and value not in _forms and value not in inside:
-        return value.__code__, *(_key(part, (*inside, value)) for part in _held(value))
+        return _key(value.__code__), *(_key(part, (*inside, value)) for part in _held(value))
+    if isinstance(value, types.CodeType):
+        # A code object's own hash can change while a profiler or a debugger is on.
+        names = (value.co_names, value.co_varnames, value.co_freevars, value.co_argcount)
+        return value.co_code, _key(value.co_consts), names
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
     if isinstance(value, tuple):

@@ -10,7 +10,7 @@ import contextlib
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -135,10 +135,19 @@ def _watcher(look: Function, names: tuple[str, ...]) -> Function:
 class CompiledLoop(Loop):
     """Repeats a move in compiled code, which also records the draws where it can."""
 
+    _loops: dict[Any, Function] = field(default_factory=dict, repr=False, compare=False)
+
+    def _compiled(self, names: tuple[str, ...] | None) -> Function:
+        """The loop that records the outputs `names`, or nothing."""
+        if names not in self._loops:
+            watch = _watch_nothing if names is None else _watcher(self.observer.look, names)
+            self._loops[names] = _recorder(self.move, watch)
+        return self._loops[names]
+
     def _steps(self, rng: Any, x: Any, stats: Any, memory: Any, step: Any, count: int) -> Any:
         """The state after `count` steps, and their figures."""
         figures = np.zeros((1, stats.size))
-        loop = _recorder(self.move, _watch_nothing)
+        loop = self._compiled(None)
         for done in range(0, count, _STEPS_A_CALL):
             steps = min(_STEPS_A_CALL, count - done)
             x, _ = loop(
@@ -179,7 +188,7 @@ class CompiledLoop(Loop):
                 size = sum(array.nbytes for array in seen.values()) or 1
                 room = min(draws - done - 1, _BUFFER_BYTES // size, _STEPS_A_CALL // thin)
                 buffers = tuple(np.empty((room, *a.shape[1:]), a.dtype) for a in seen.values())
-                loop = _recorder(self.move, _watcher(observer.look, tuple(seen)))
+                loop = self._compiled(tuple(seen))
                 x, kept = loop(
                     *(rng, x, stats, memory, self.params, thin, step),
                     *(figures[done : done + room + 1], self.averaged, room, buffers),

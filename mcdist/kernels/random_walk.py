@@ -25,11 +25,11 @@ _LARGEST_GROUP = 128
 
 @dataclass(frozen=True, eq=False)
 class RandomWalk(Kernel):
-    """Metropolis with normal steps, whose size and full covariance are learnt in warm-up.
+    """Metropolis whose steps have a size and a full covariance learnt in warm-up.
 
     The state is a number, an array or a dict of these, of at most 1,000 numbers. Each chain tunes
     itself from its own stream, and stops when warm-up ends. The default 1,000 steps of warm-up
-    take about 6,000 evaluations of `logp` up to 10 dimensions, and more beyond.
+    take 5,000 to 15,000 evaluations of `logp` up to 10 dimensions, and more beyond.
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ class RandomWalk(Kernel):
         The standard deviation of a step, one for each coordinate, or a covariance matrix. It is
         only a first guess, unless `adapt` is off or there is no warm-up.
     adapt : bool
-        Tune in warm-up.
+        Tune in warm-up. Without it, steps are normal with exactly the `scale` given.
 
     Notes
     -----

@@ -1,7 +1,13 @@
-"""Slice sampling by doubling and shrinking (Neal 2003), along directions learnt in warm-up."""
+"""Slice sampling by stepping out and shrinking (Neal 2003), along directions learnt in warm-up.
+
+Where a slice is more than 8 cells long, stepping out begins again on a grid 8 times coarser.
+That copes with heavy tails as Neal's doubling does. But doubling now and then lands a thousand
+widths outside the slice, where a user's density overflows.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +19,9 @@ from mcdist.kernels.base import Context, Kernel, Round
 from mcdist.kernels.states import continuous, flat, like, shifted
 from mcdist.kernels.tuning import best_size, first_axes, spread, start_memory, tune_one
 
-_WIDTH = 5.0  # of the first interval, in standard deviations
-_MOST_DOUBLINGS = 60
+_WIDTH = 4.0  # of a cell of the finest grid, in standard deviations
+_CELLS = 8
+_GRIDS = 18
 _MOST_SHRINKS = 500
 
 
@@ -22,7 +29,7 @@ _MOST_SHRINKS = 500
 class Slice(Kernel):
     """Slice sampling that needs no tuning. It never stays put, and suits heavy tails.
 
-    A step updates the state along each of `dim` directions in turn, with about six evaluations
+    A step updates the state along each of `dim` directions in turn, with about five evaluations
     of `logp` for each. Warm-up chooses the directions as `RandomWalk` chooses its covariance, so
     scale and correlation do not slow it.
 
@@ -59,61 +66,47 @@ class Slice(Kernel):
     def mover(self, context: Context) -> Function:
         logp = context.density(self.logp)
 
-        def height(line: Any, t: float, stats: Any, params: Any) -> float:
-            x, point, axis, width = line
-            stats[1] += 1
-            return logp(like(x, shifted(point, axis, t * width)), params)
-
-        def reachable(
-            line: Any, t: float, left: float, right: float, level: float, stats: Any, params: Any
-        ) -> bool:
-            """Whether doubling from `t` could have found this interval, as reversibility needs."""
-            apart = False
-            while right - left > 1.1:
-                middle = (left + right) / 2
-                apart = apart or (middle > 0) != (middle > t)
-                left, right = (left, middle) if t < middle else (middle, right)
-                if (
-                    apart
-                    and height(line, left, stats, params) < level
-                    and height(line, right, stats, params) < level
-                ):
-                    return False
-            return True
-
-        def along(rng: Any, line: Any, stats: Any, params: Any) -> float:
-            """How far to go along the line, in widths. It leaves the log density in `stats`."""
-            level, left = stats[0] - rng.standard_exponential(), -rng.random()
-            right = left + 1.0
-            at_left, at_right = (
-                height(line, left, stats, params),
-                height(line, right, stats, params),
-            )
-            for _ in range(_MOST_DOUBLINGS):
-                if at_left < level and at_right < level:
-                    break
-                if rng.random() < 0.5:
-                    left -= right - left
-                    at_left = height(line, left, stats, params)
+        def run(line: Any, t: float, offset: float, cell: float, stats: Any, params: Any) -> Any:
+            """The nearest grid points outside the slice on each side of `t`, if they are close."""
+            x, point, axis, level = line
+            low = (math.floor(t / cell + offset) - offset) * cell
+            high, cells, leftwards = low + cell, 1, True
+            while cells <= _CELLS:
+                stats[1] += 1
+                if logp(like(x, shifted(point, axis, low if leftwards else high)), params) >= level:
+                    low, high = (low - cell, high) if leftwards else (low, high + cell)
+                    cells += 1
+                elif leftwards:
+                    leftwards = False
                 else:
-                    right += right - left
-                    at_right = height(line, right, stats, params)
-            low, high = left, right
-            for _ in range(_MOST_SHRINKS):
-                t = low + rng.random() * (high - low)
-                lp = height(line, t, stats, params)
-                if lp >= level and reachable(line, t, left, right, level, stats, params):
-                    stats[0] = lp
-                    return t
-                low, high = (t, high) if t < 0 else (low, t)
-            return 0.0
+                    return True, low, high
+            return False, 0.0, 0.0
 
         def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
-            point, axes = flat(x), memory[0][0]
+            point, axes, offsets = flat(x), memory[0][0], np.empty(_GRIDS)
             width, stats[1] = _WIDTH / best_size(len(point)), 0.0
             for i in range(len(point)):
-                t = along(rng, (x, point, axes[i], width), stats, params)
-                point = shifted(point, axes[i], t * width)
+                level = stats[0] - rng.standard_exponential()
+                line, grids, found = (x, point, axes[i], level), 0, False
+                low = high = 0.0
+                while not found and grids < _GRIDS:
+                    offsets[grids] = offset = rng.random()
+                    found, low, high = run(line, 0.0, offset, width * _CELLS**grids, stats, params)
+                    grids += 1
+                for _ in range(_MOST_SHRINKS if found else 0):
+                    t = low + rng.random() * (high - low)
+                    proposal = shifted(point, axes[i], t)
+                    lp = logp(like(x, proposal), params)
+                    stats[1] += 1
+                    fits = lp >= level
+                    for k in range(grids - 1):
+                        # To be reversible, the finer grids must fail from there as from here.
+                        cell = width * _CELLS**k
+                        fits = fits and not run(line, t, offsets[k], cell, stats, params)[0]
+                    if fits:
+                        point, stats[0] = proposal, lp
+                        break
+                    low, high = (t, high) if t < 0 else (low, t)
             return like(x, point)
 
         return move

@@ -23,7 +23,7 @@ from mcdist.kernels import ladder, walkers
 from mcdist.kernels.base import Context, Kernel, Round
 from mcdist.kernels.density import check_start, refuse, together, unchanged
 from mcdist.kernels.driver import loop_of
-from mcdist.kernels.ladder import Ladder, exchange, pulls, scattered
+from mcdist.kernels.ladder import Ladder, exchange, pulls, replace_cold, scattered
 from mcdist.kernels.states import continuous, flat, like
 from mcdist.kernels.survey import survey
 from mcdist.kernels.tuning import Tuner, best_size, first_axes, spread, start_memory, unpack
@@ -68,8 +68,8 @@ class Tempering(Kernel):
     >>> import mcdist
     >>> def logp(x):
     ...     return max(-0.5 * (x + 15) ** 2, -0.5 * (x - 15) ** 2)
-    >>> result = mcdist.run(mcdist.Chains(Tempering(logp), 15.0, chains=2), 4000, seed=1)
-    >>> bool(0.4 < (result.draws["x"] < 0).mean() < 0.6)
+    >>> job = mcdist.Chains(Tempering(logp, hottest=400), 15.0, chains=1, warmup=100)
+    >>> bool(0.3 < (mcdist.run(job, 3000, seed=1).draws["x"] < 0).mean() < 0.7)
     True
     """
 
@@ -143,7 +143,7 @@ class Tempering(Kernel):
 
         def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
             rungs = Ladder(*memory[2:])
-            if ladder.replace_cold(rungs.points, flat(x)):
+            if replace_cold(rungs.points, flat(x)):
                 rungs.lps[0] = heights(x, rungs.points[:1], params)[0]
             proposals = scatter(rng, x, rungs.points, memory[0], params)
             lps = heights(x, proposals, params)

@@ -20,11 +20,12 @@ from mcdist.jobs.compiled import Function
 from mcdist.kernels import walkers
 from mcdist.kernels.base import Context, Round
 from mcdist.kernels.states import flat, like
-from mcdist.kernels.survey import survey, widths
-from mcdist.kernels.walkers import Walker
+from mcdist.kernels.survey import inverse, refine, survey, unfrozen, widths
+from mcdist.kernels.walkers import Walker, planned
 
 MAX_DIM = 1000
-_SURVEYS = (0.0, 0.02, 0.06)
+_SECOND_SURVEY = 0.02
+_REFINEMENTS = (0.03, 0.04, 0.05, 0.06, 0.07)
 _WINDOWS = (0.08, 0.12, 0.16, 0.20, 0.28, 0.44, 0.88)
 _LENIENT_UNTIL = 0.44
 _FOLDS = 4
@@ -39,15 +40,6 @@ def best_size(dim: int) -> float:
 def best_acceptance(dim: int) -> float:
     """What that step achieves: from 0.44 in one dimension down to 0.234."""
     return 0.234 + 0.206 / dim**0.9
-
-
-def draw_noise(rng: np.random.Generator, steps: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Noise of unit variance (step, dim) and the logs of uniforms (step,).
-
-    One call draws the same as two shorter ones.
-    """
-    numbers = rng.standard_normal((steps, dim + 2))
-    return numbers[:, :dim], -0.5 * (numbers[:, dim] ** 2 + numbers[:, dim + 1] ** 2)
 
 
 def first_axes(dim: int, scale: Any, kernel: str) -> np.ndarray:
@@ -74,6 +66,7 @@ def new_lessons(chains: int, dim: int) -> dict[str, np.ndarray]:
     """What a group of chains remembers between rounds, apart from its axes."""
     return {
         "settled": np.zeros(chains),  # the steps that the size of the axes rests on
+        "normal": np.zeros(chains),  # 1 once the curvature was the same at two points
         "whiten": np.zeros((chains, dim, dim)),
         "origin": np.zeros((chains, dim)),
         "height": np.zeros(chains),
@@ -116,6 +109,7 @@ class Tuner:
     axes: np.ndarray
     lessons: dict[str, np.ndarray]
     local: bool = False
+    uniform: bool = False  # the noise; see `planned`
 
     def take(self, now: Round, x: np.ndarray, lp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chains' points (chain, dim) and log densities after the round."""
@@ -124,11 +118,13 @@ class Tuner:
         boost = min(max(5, dim / 2), 60) * min(1, 1000 / now.warmup)
         steps = math.ceil(now.steps * max(1, boost))
         with np.errstate(all="ignore"):
-            if any(now.begins_at(share) for share in _SURVEYS):
-                if now.index == 0:
-                    x, lp = self._leave_start(x, lp)
-                depth = np.abs(lp) * now.begins_at(_SURVEYS[1])
-                x, lp = self._survey(x, lp, np.ones(chains, bool), depth)
+            if now.index == 0:
+                x, lp = self._survey(*self._leave_start(x, lp), np.ones(chains, bool), False)
+            if now.begins_at(_SECOND_SURVEY):
+                x, lp = self._survey(x, lp, np.ones(chains, bool), True)
+            for count, share in enumerate(_REFINEMENTS):
+                if now.begins_at(share):
+                    self._refine(x, lp, 1 / (count + 1.5))
             fold = self._fold(now)
             most = max(1, _NUMBERS_A_RUN // dim)
             for done in range(0, steps, most):
@@ -143,13 +139,20 @@ class Tuner:
         return self._run(x, lp, 20, True).at(-1)
 
     def _survey(
-        self, x: np.ndarray, lp: np.ndarray, wanted: np.ndarray, depth: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+        self, x: np.ndarray, lp: np.ndarray, wanted: np.ndarray, afield: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         size = best_size(x.shape[1])
-        x, lp, axes = survey(self.walker, x, lp, self.axes / size, wanted, depth)
+        x, lp, axes = survey(self.walker, x, lp, self.axes / size, wanted, afield)
         self.axes[wanted] = size * axes[wanted]
         self.lessons["settled"][wanted] = 0
         return x, lp
+
+    def _refine(self, x: np.ndarray, lp: np.ndarray, share: float) -> None:
+        size, wanted = best_size(x.shape[1]), self.lessons["normal"] == 0
+        if wanted.any():
+            axes, agreed = refine(self.walker, x, lp, self.axes / size, share)
+            self.axes[wanted] = size * axes[wanted]
+            self.lessons["normal"][agreed] = 1
 
     def _fold(self, now: Round) -> int | None:
         """Which part of its window a round belongs to."""
@@ -159,12 +162,9 @@ class Tuner:
         return None
 
     def _run(self, x: np.ndarray, lp: np.ndarray, steps: int, lenient: bool) -> walkers.Path:
-        noise, thresholds = zip(
-            *(draw_noise(rng, steps, x.shape[1]) for rng in self.rngs), strict=True
-        )
-        return walkers.run(
-            self.walker, x, lp, np.array(noise) @ self.axes, np.array(thresholds), lenient
-        )
+        path, thresholds = planned(self.rngs, x, lp, self.axes, steps, steps, self.uniform)
+        self.walker.walk(path, thresholds, lenient)
+        return path
 
     def _walk(
         self, x: np.ndarray, lp: np.ndarray, steps: int, now: Round, fold: int | None
@@ -206,27 +206,26 @@ class Tuner:
 
     def _close_window(self, x: np.ndarray, lp: np.ndarray, now: Round) -> tuple[np.ndarray, ...]:
         lessons, dim = self.lessons, x.shape[1]
+        suspects = self.axes.copy()
         if dim > 1 and lessons["count"].all():
             usable = np.isfinite(lessons["scatter"]).all(axis=(1, 2, 3))
             turn = _reshape(lessons["scatter"][usable], lessons["count"])
             self.axes[usable] = turn @ self.axes[usable]
+            suspects[usable] = np.linalg.eigh(turn)[1].swapaxes(1, 2) @ self.axes[usable]
             # The more the shape has changed, the less the size can be trusted.
             moved = ((turn - np.eye(dim)) ** 2).sum(axis=(1, 2)) / dim
             lessons["settled"][usable] = np.minimum(lessons["settled"][usable], 3 / (moved + 1e-3))
+        if dim > 1 and now.end <= _LENIENT_UNTIL:
+            size = best_size(dim)
+            self.axes[:] = size * unfrozen(self.walker, x, lp, self.axes / size, suspects / size)
         climbing = lp - lessons["height"] > 10 + 5 * math.sqrt(dim)
         if lessons["count"].any() and now.end <= _LENIENT_UNTIL and climbing.any():
-            x, lp = self._survey(x, lp, climbing, np.abs(lp))
+            x, lp = self._survey(x, lp, climbing, True)
         for name in ("count", "means", "scatter"):
             lessons[name][:] = 0
         lessons["origin"][:], lessons["height"][:] = x, lp
-        lessons["whiten"][:] = _inverse(self.axes)
+        lessons["whiten"][:] = inverse(self.axes)
         return x, lp
-
-
-def _inverse(axes: np.ndarray) -> np.ndarray:
-    """The inverse of each matrix, taken so that columns of very different scale do no harm."""
-    scales = np.abs(axes).max(axis=1, keepdims=True)
-    return np.linalg.pinv(np.nan_to_num(axes / scales)) / scales.swapaxes(1, 2)
 
 
 def spread(axes: np.ndarray) -> np.ndarray:

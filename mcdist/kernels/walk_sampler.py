@@ -22,7 +22,7 @@ from mcdist.kernels import walkers
 from mcdist.kernels.base import Round
 from mcdist.kernels.density import check_start, number, together, unchanged
 from mcdist.kernels.states import continuous, flat, like, like_rows
-from mcdist.kernels.tuning import Tuner, draw_noise, first_axes, new_lessons, spread
+from mcdist.kernels.tuning import Tuner, first_axes, new_lessons, spread
 
 Rngs = Sequence[np.random.Generator]
 
@@ -47,6 +47,11 @@ class WalkSampler:
             return walkers.Single(self.loop, form, self.params)
         rows = together(self.logp)
         return walkers.Lockstep(lambda points: rows(form, points, self.params), form)
+
+    def _uniform(self, state: Any) -> bool:
+        # In few dimensions the normal's occasional long step helps to cross gaps. In more, the
+        # length of a step hardly varies with either noise.
+        return self.adapt and state["point"].shape[1] > 4
 
     def start(self, rngs: Rngs, positions: Sequence[Any]) -> Any:
         starts = [continuous(x, "RandomWalk", is_compiled(self.loop)) for x in positions]
@@ -78,7 +83,9 @@ class WalkSampler:
                 for _ in self._paths(rngs, state, now.first, now.steps, 1):
                     pass
                 continue
-            tuner = Tuner(walker, rngs, state["axes"], state["lessons"])
+            tuner = Tuner(
+                walker, rngs, state["axes"], state["lessons"], uniform=self._uniform(state)
+            )
             try:
                 state["point"], state["lp"] = tuner.take(now, state["point"], state["lp"])
             except StepFailure as failure:
@@ -90,22 +97,16 @@ class WalkSampler:
     def _paths(
         self, rngs: Rngs, state: Any, at: int, steps: int, unit: int
     ) -> Iterator[tuple[int, walkers.Path]]:
-        """Walk on, giving each run of steps and the number that came before it.
-
-        Rounding in a matrix product depends on its shape, so each covers `unit` steps.
-        """
+        """Walk on, giving each run of steps and the number that came before it."""
         walker, (chains, dim) = self._walker(state["form"]), state["point"].shape
         most = unit * max(1, _NUMBERS_A_RUN // (unit * chains * (dim + 2)))
         for done in range(0, steps, most):
             count = min(most, steps - done)
-            noise = np.zeros((chains, -(-count // unit) * unit, dim))
-            thresholds = np.empty((chains, count))
-            for chain, rng in enumerate(rngs):
-                noise[chain, :count], thresholds[chain] = draw_noise(rng, count, dim)
-            moves = noise.reshape(chains, -1, unit, dim) @ state["axes"][:, np.newaxis]
-            moves = moves.reshape(chains, -1, dim)[:, :count]
+            path, thresholds = walkers.planned(
+                rngs, state["point"], state["lp"], state["axes"], count, unit, self._uniform(state)
+            )
             try:
-                path = walkers.run(walker, state["point"], state["lp"], moves, thresholds)
+                walker.walk(path, thresholds, False)
             except StepFailure as failure:
                 raise StepFailure(at + done + failure.step, failure.member) from failure.__cause__
             state["point"], state["lp"] = path.at(-1)

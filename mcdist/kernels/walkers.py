@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn, Protocol
 
@@ -183,18 +183,36 @@ class Lockstep:
         np.maximum.accumulate(rows * np.arange(rows.shape[1]), axis=1, out=rows)
 
 
-def run(
-    walker: Walker,
+def planned(
+    rngs: Sequence[np.random.Generator],
     point: np.ndarray,
     lp: np.ndarray,
-    steps: np.ndarray,
-    thresholds: np.ndarray,
-    lenient: bool = False,
-) -> Path:
-    """Walk from `point` (chain, dim) by `steps` (chain, step, dim)."""
-    chains, count, _ = steps.shape
-    points = np.concatenate([point[:, np.newaxis], steps], axis=1)
-    path = Path(points, np.empty((chains, count + 1)), np.zeros((chains, count + 1), np.intp))
-    path.lps[:, 0] = lp
-    walker.walk(path, thresholds, lenient)
-    return path
+    axes: np.ndarray,
+    steps: int,
+    unit: int,
+    uniform: bool,
+) -> tuple[Path, np.ndarray]:
+    """A path from `point` (chain, dim) and its thresholds, ready for `Walker.walk`.
+
+    A step is noise of unit variance times `axes`. Uniform noise takes a quarter of the time of
+    normal noise to draw. One call gives the same as two that meet at a multiple of `unit` steps:
+    rounding in a matrix product depends on its shape, so each covers just that many.
+    """
+    chains, dim = point.shape
+    padded = -(-steps // unit) * unit
+    numbers = np.empty((chains, padded, dim + (1 if uniform else 2)))
+    numbers[:, steps:] = 0.0
+    for rng, own in zip(rngs, numbers, strict=True):
+        (rng.random if uniform else rng.standard_normal)(out=own[:steps])
+    if uniform:
+        thresholds, axes = np.log(1.0 - numbers[:, :steps, dim]), math.sqrt(12) * axes
+        numbers -= 0.5
+    else:
+        thresholds = -0.5 * (numbers[:, :steps, dim] ** 2 + numbers[:, :steps, dim + 1] ** 2)
+    points = np.empty((chains, 1 + padded, dim))
+    noise = numbers.reshape(chains, padded // unit, unit, -1)[..., :dim]
+    np.matmul(noise, axes[:, np.newaxis], out=points[:, 1:].reshape(noise.shape))
+    shape = (chains, 1 + steps)
+    path = Path(points[:, : 1 + steps], np.empty(shape), np.zeros(shape, np.intp))
+    path.points[:, 0], path.lps[:, 0] = point, lp
+    return path, thresholds
