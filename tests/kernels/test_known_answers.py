@@ -91,7 +91,7 @@ def test_tempering_finds_the_weights_of_modes_that_no_chain_started_in():
     stats = result.sample_stats
     assert (stats["round_trips"] > 30).all()
     assert stats["swap_rate"].min() > 0.3 and stats["swap_rate"].max() < 0.8
-    np.testing.assert_allclose(stats["temperature"][:, [0, -1]], [[1, 1e4]] * 2)
+    np.testing.assert_allclose(stats["temperature"][:, [0, -1]], [[1, 1e4]])
 
 
 def test_tempering_a_density_that_has_no_finite_mass_when_hot():
