@@ -157,8 +157,8 @@ def mcse(
     --------
     >>> import numpy as np, mcdist
     >>> draws = np.random.default_rng(1).normal(size=(4, 2500))
-    >>> round(mcdist.mcse(draws), 2), round(mcdist.mcse(draws, "quantile", prob=0.99), 2)
-    (0.01, 0.04)
+    >>> round(mcdist.mcse(draws), 2), round(mcdist.mcse(draws, "quantile", prob=0.9), 2)
+    (0.01, 0.02)
     """
     choice("method", method, ["batch_means", *_MCSES, "quantile"])
     if (quantile := _quantile(method, prob)) is not None:

@@ -10,7 +10,7 @@ from mcdist.analysis.findings import Finding
 from mcdist.analysis.rows import Rows
 from mcdist.stats.profile import of_nodes
 
-MOST_RANKED = 2**24
+MOST_RANKED = 2**23
 """A result with more draws than this in one column is judged from its streamed statistics."""
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mcdist.analysis.columns import Source
-from mcdist.analysis.estimators import CHAIN_COLUMNS, Estimate, Request, table
+from mcdist.analysis.estimators import CHAIN_COLUMNS, MIN_ESS, Estimate, Request, table
 from mcdist.analysis.findings import Finding, about, listed
 from mcdist.analysis.rows import Rows, counted_nonfinite, estimates, tail_findings, value_findings
 from mcdist.stats.batching import BELIEVED, ENOUGH_BATCHES
@@ -15,7 +15,9 @@ from mcdist.stats.profile import RHAT_LIMIT, of_draws
 from mcdist.stats.series import SHORTEST, Figures, joined
 from mcdist.stats.symptoms import duplicates
 
-_RHAT_GROSS = 1.1  # beyond this chains disagree, whether or not their slowness explains it
+# Beyond these chains disagree, whether or not their slowness explains it: with few effective
+# draws, and with any number.
+_RHAT_SLOW, _RHAT_GROSS = 1.05, 1.1
 _MOVING = 20  # moves in other chains, beside which none at all is not chance
 _FEWEST_BATCHES = 12
 _STICKY = 0.05
@@ -119,8 +121,8 @@ def _faults(
     few &= ~(lucky & (figures["ess_most"] > 2 * request.min_ess))
     drifts = figures["drift_p"] < chance
     proven = np.fmin(figures["disagree_p"], figures["spread_p"]) < chance / 2
-    apart = proven | ((figures["rhat"] > _RHAT_GROSS) & (lengths.max() >= SHORTEST))
-    apart |= few & (figures["rhat"] > 1 + 5 * (RHAT_LIMIT - 1))
+    gross = figures["rhat"] > np.where(few, _RHAT_SLOW, _RHAT_GROSS)
+    apart = proven | (gross & (lengths.sum() >= MIN_ESS))
     narrow = (figures["crossings"] > 0) & (few | apart) & ~drifts
 
     yield from _stuck(rows, figures, lengths, chains, few & (not streamed), request)
@@ -132,7 +134,8 @@ def _faults(
         if len(chains) > 1 or not drifts[i]:
             message = _disagreement_message(figures, i, bool(proven[i]), len(chains))
             yield Finding("chains_disagree" if len(chains) > 1 else "drift", name, message)
-    for i, name in rows.where(few, ess):
+    # An ESS says nothing of the draws needed while chains drift, or keep to separate modes.
+    for i, name in rows.where(few & ~drifts & ~(apart & (figures["crossings"] == 0)), ess):
         yield Finding("low_ess", name, _ess_message(figures, i, lengths, request.min_ess))
     # With many chains their own means give a sound error, plateau or none.
     rising = ~figures["plateau"] & (figures["rise"] < chance) & (len(chains) < ENOUGH_BATCHES)

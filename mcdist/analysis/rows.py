@@ -76,7 +76,12 @@ def estimates(rows: Rows, figures: Figures, count: float, request: Request) -> F
         # A proportion fixes its own variance. Only that from correlation is an estimate.
         freedom = np.where(np.isnan(df) | (df == count - 1), np.inf, df)[shares]
         ends = proportion_interval(mean[shares] / top, trials, request.level, freedom)
-        low[shares], high[shares] = ends[0] * top, ends[1] * top
+        # Hits that come in runs are more skewed than a binomial count.
+        skew = figures["skew"][shares] * np.clip(1 - trials / count, 0, 1)
+        skewed, plain = (
+            np.array(t_interval(0, mcse[shares], np.inf, request.level, s)) for s in (skew, 0)
+        )
+        low[shares], high[shares] = np.clip(np.array(ends) * top + (skewed - plain), 0, top)
     return dict(mean=mean, sd=figures["sd"], mcse=mcse, ci_low=low, ci_high=high)
 
 

@@ -23,6 +23,7 @@ BELIEVED = 1e-3
 """The p-value below which a rise along the ladder lengthens the batches."""
 
 _MOST_BATCHES = 1024  # more would sharpen the error by under 3%, and miss slower correlations
+_SUSPECTED = 0.01  # the same, so long as many batches are left
 _MANY_BATCHES = 64
 _REACHES = 8  # for AR(1), four autocorrelation times; the lugsail is then biased by under 1%
 
@@ -107,28 +108,34 @@ def _enumerate(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return chain, np.arange(len(chain)) - (np.cumsum(counts) - counts)[chain]
 
 
-def _rises(ladder: Ladder) -> np.ndarray:
+def _rises(ladder: Ladder, bias: np.ndarray | float) -> np.ndarray:
     """For each column and rung, the least p-value of a higher rung's excess over it.
 
     Were the batches of a rung independent, the share of their sum of squares that lies between
-    the longer batches of a higher rung would have a beta distribution.
+    the longer batches of a higher rung would have a beta distribution. `bias` is the share by which
+    each rung is already expected to be low.
     """
     df = ladder.batches - 1.0
     squares = ladder.variance * df
     least = np.ones(squares.shape)
+    allowed = least + bias
     for rung in range(len(df) - 1):
         higher = np.flatnonzero(df < df[rung])
         between = squares[:, higher]
-        # A rung that is long enough may still be low by 1 / _REACHES.
-        within = np.maximum(squares[:, [rung]] - between, 0) * (1 + 1 / _REACHES)
+        within = np.maximum(squares[:, [rung]] - between, 0) * allowed[:, [rung]]
         share = within / np.maximum(within + between, 1e-300)
         chance = special.betainc((df[rung] - df[higher]) / 2, df[higher] / 2, share)
         least[:, rung] = np.where(between > 1e-20, chance, 1.0).min(axis=1, initial=1.0)
     return least
 
 
-def _first_guess(series: Series, calm: np.ndarray | bool) -> np.ndarray:
-    """The batch length that the autocorrelations ask for."""
+def _level(rises: np.ndarray, rung: np.ndarray, chance: float) -> np.ndarray:
+    """Each column's first rung, from `rung` on, beyond which no rise has this little chance."""
+    return ((rises >= chance) & (np.arange(rises.shape[1]) >= rung[:, None])).argmax(axis=1)
+
+
+def _reach(series: Series, calm: np.ndarray | bool) -> np.ndarray:
+    """`Memory.reach`, or 0 where the correlations could be noise."""
     reach = np.zeros(series.columns)
     if series.longest >= SHORTEST:
         found = memory(series.split())
@@ -137,8 +144,7 @@ def _first_guess(series: Series, calm: np.ndarray | bool) -> np.ndarray:
         reach = np.fmax(found.reach, 2 * first / (1 - first**2))
         noise = np.where(calm, 4, 2) / np.sqrt(series.total)
         reach[(first < noise) & ~(found.time > 1 + 4 * noise)] = 0.0
-    growing = np.cbrt(series.total * np.maximum(reach, 0.5) ** 2)
-    return np.maximum(np.maximum(_REACHES * reach, growing), series.total / _MOST_BATCHES)
+    return reach
 
 
 def mean_error(
@@ -159,13 +165,19 @@ def mean_error(
     """
     batcher = Batcher(series)
     ladder = batcher.ladder(max(1.0, series.total / (2 * _MOST_BATCHES)))
-    rises = _rises(ladder)
-    wanted = _first_guess(series, calm)
+    reach = _reach(series, calm)
+    growing = np.cbrt(series.total * np.maximum(reach, 0.5) ** 2)
+    wanted = np.maximum(np.maximum(_REACHES * reach, growing), series.total / _MOST_BATCHES)
     rung = np.minimum(np.searchsorted(ladder.length, wanted), len(ladder.length) - 1)
-    level = ((rises >= BELIEVED) & (np.arange(len(ladder.length)) >= rung[:, None])).argmax(axis=1)
-    wanted = np.where(level > rung, 2 * ladder.length[level], wanted)
+    rises = _rises(ladder, 1 / _REACHES)
+    believed = _level(rises, rung, BELIEVED)
+    suspected = _level(_rises(ladder, reach[:, None] / ladder.length), rung, _SUSPECTED)
+    wanted = np.where(believed > rung, 2 * ladder.length[believed], wanted)
     most = min(series.longest / 2, series.total / ENOUGH_BATCHES)
     plateau = wanted <= most
+    # A rise stops being significant well before it stops, so go further while batches are plenty.
+    further = np.minimum(8 * ladder.length[suspected], most / np.where(believed > rung, 1.5, 4))
+    wanted = np.where(suspected > rung, np.maximum(wanted, further), wanted)
     last = max(
         0, int(np.searchsorted(ladder.length, min(most, series.total / _MANY_BATCHES), "right")) - 1
     )

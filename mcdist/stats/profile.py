@@ -117,10 +117,12 @@ def _error(
     # Exact alternation can cancel within every batch. One draw's worth of doubt remains.
     variance = np.maximum(error.variance, 1 / standard.total)
     cubes = np.einsum("ij,ij,ij->i", *[standard.values] * 3) / standard.total
+    time = np.maximum(variance, 1)
     return {
         "mcse": sd * np.sqrt(variance * size / draws),
         "df": error.df,
-        "skew": cubes * np.sqrt(np.maximum(variance, 1) / standard.total),
+        # The skewness of a mean when correlations decay geometrically.
+        "skew": cubes * (1.5 - 0.5 / time**2) * np.sqrt(time / standard.total),
         "length": error.length * size,
         "plateau": error.plateau,
         "climb": error.climb,

@@ -48,9 +48,8 @@ def merge_runs(values: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.nd
 def scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Blom's normal scores in the original order. Ties share their mean rank."""
     rows, total = ordered.shape
-    tied = np.zeros(ordered.shape, bool)
-    np.equal(ordered[:, 1:], ordered[:, :-1], out=tied[:, 1:])
-    tied = tied.ravel()
+    tied = np.zeros(ordered.size, bool)
+    np.equal(ordered[:, 1:], ordered[:, :-1], out=tied.reshape(rows, total)[:, 1:])
     if total <= _TABLED and np.count_nonzero(tied) < tied.size // 8:
         found = np.tile(_table(total)[::2], rows)
         edges = np.flatnonzero(np.append(tied[1:], False) != tied)

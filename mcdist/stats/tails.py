@@ -80,7 +80,9 @@ def tail_figures(blocks: Blocks, effective: np.ndarray) -> Figures:
     distance = np.maximum(blocks.high - centre, centre - blocks.low)
     hits = _hits(blocks)
     usable = np.minimum(effective, hits)
-    groups = np.minimum(usable // _PER_BLOCK, min(_MOST_BLOCKS, len(blocks.sizes))).astype(int)
+    groups = np.minimum(usable // _PER_BLOCK, _MOST_BLOCKS).astype(int)
+    # Only a few different numbers of groups, so that columns share their work.
+    groups = np.minimum(np.where(groups > 32, groups // 16 * 16, groups), len(blocks.sizes))
     shape, usual = np.full((2, len(groups)), np.nan)
     carriers = effective**2 / blocks.power_sum(4)
     before = np.cumsum(blocks.sizes) - blocks.sizes / 2

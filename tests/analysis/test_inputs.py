@@ -93,3 +93,15 @@ def test_lazy_data_is_read_a_slab_at_a_time(monkeypatch):
     assert max(read) <= 200 * 4
     monkeypatch.undo()
     pd.testing.assert_frame_equal(table, mcdist.summary(values))
+
+
+def test_a_result_whose_draws_stay_on_disk(tmp_path, monkeypatch):
+    result = run(ar1_job(0.5, (2, 3)), 300)
+    result.save(tmp_path / "result.nc")
+    monkeypatch.setattr("mcdist.io.saved.EAGER_BYTES", 0)
+    monkeypatch.setattr(columns, "SLAB_VALUES", 2400)
+    lazy = mcdist.load(tmp_path / "result.nc")
+    assert lazy.draws["x"].chunks
+    pd.testing.assert_frame_equal(lazy.summary(), result.summary())
+    xr.testing.assert_allclose(mcdist.rhat(lazy), mcdist.rhat(result))
+    xr.testing.assert_allclose(mcdist.batch_means(lazy), mcdist.batch_means(result))
