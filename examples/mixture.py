@@ -1,4 +1,4 @@
-"""Three modes in ten dimensions that no chain crosses: pooling is wrong, and missing_mass is not."""
+"""Three modes in ten dimensions that no chain crosses: pooling is wrong, reweighting right."""
 
 import numpy as np
 

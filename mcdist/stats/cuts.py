@@ -21,7 +21,7 @@ DIP = 1.0
 
 _EVIDENCE = 8.0
 _SEEDS = 12  # starts for each kind of search for a direction
-_TRIED = 12  # valleys looked at closely before a part is left whole
+_TRIED = 12  # valleys looked at closely; beyond these, only one with an empty floor counts
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -51,9 +51,11 @@ class Cloud:
         """Whether the draws in the floor of a projection's valley are not in a low place."""
         if is_shadow(valley, line, points):
             return True
-        if self.logp is None or (masks := valley.slabs(line)) is None:
+        if self.logp is None or (found := valley.slabs(line)) is None:
             return False
-        slabs = [points[mask] for mask in masks]
+        slabs = [points[mask] for mask in found[0]]
+        if len(slabs[0]) < 10:
+            return False
         floor, *peaks = (
             np.quantile(self.logp(evenly(slab, 200)), [0.25, 0.5, 0.75], method="nearest")
             for slab in slabs
@@ -153,13 +155,16 @@ def _best_cut(
         # A direction fitted to slow chains is one in which they happen to look quick.
         loads = np.linalg.solve(shape.root.T, way) ** 2 * shape.scatter.diagonal()
         evidence = min(worth.clip(max=loads.sum() / (loads @ slowness)) * valley.evidence)
-        if evidence >= _EVIDENCE or (
+        if evidence >= _EVIDENCE / (2 if valley.is_wide else 1) or (
             min(valley.evidence * np.sqrt(worth)) >= _EVIDENCE
             and cloud.dips(*(cloud.points[sample[peak]].mean(axis=0) for peak in peaks))
         ):
             judged.append((evidence, valley, way))
-    for evidence, valley, way in sorted(judged, key=lambda entry: -entry[0])[:_TRIED]:
-        if not cloud.is_ridge(valley, white @ way, cloud.points[sample]):
+    for tried, (evidence, valley, way) in enumerate(sorted(judged, key=lambda entry: -entry[0])):
+        line = white @ way
+        if tried >= _TRIED and (inside(line, valley.floor).sum() < 30 or valley.slabs(line)):
+            continue
+        if not cloud.is_ridge(valley, line, cloud.points[sample]):
             return evidence, shape.whiten((cloud.points[index] - middle) / scale) @ way > valley.cut
     if len(sample) / slowness.max() < 100:
         return None

@@ -153,9 +153,13 @@ def _judge(cloud: Cloud, a: Part, b: Part) -> list[Part] | None:
     line = (points - a.shape.center) @ way
     between = (0.0, distance)
     counts = np.maximum([in_a.sum(), (~in_a).sum()], 1)
-    worth = np.minimum([a.effective(way), b.effective(way)] / counts, 1.0)
+    effective = np.array([a.effective(way), b.effective(way)])
+    worth = np.minimum(effective / counts, 1.0)
     valley = deepest(line[None], (worth[0], worth[1]), between)[0]
-    strong = [evidence >= EVIDENCE for evidence in valley.evidence]
+    # Counts in windows make little of a gap that is many standard deviations wide.
+    needed = np.where((distance > _DISTANT) & (effective >= WANDERING), 0.3, 1.0) * EVIDENCE
+    # And with few draws in many dimensions, some direction always shows a gap.
+    strong = (valley.evidence >= needed) & (distance * effective >= 10 * (len(way) - 1))
     if all(strong):
         return [a, b] if cloud.is_ridge(valley, line, points) else None
     if cloud.logp is not None and not _has_pass(cloud.logp, a, b):

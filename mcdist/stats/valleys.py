@@ -28,8 +28,15 @@ class Valley:
     evidence: tuple[float, float]  # that the left peak, and the right, stand above the floor
     cut: float  # the emptiest place in the floor
 
-    def slabs(self, line: np.ndarray) -> list[np.ndarray] | None:
-        """Masks of the points in the floor, away from its slopes, and in the two peaks.
+    @property
+    def is_wide(self) -> bool:
+        """Whether the floor is wider than both peaks together."""
+        left, floor, right = np.diff([self.left, self.floor, self.right]).ravel()
+        return bool(floor > left + right)
+
+    def slabs(self, line: np.ndarray) -> tuple[list[np.ndarray], float] | None:
+        """Masks of the points in the floor, away from its slopes, and in the two peaks; and the
+        floor's density as a share of the lower peak's.
 
         None if there are too few to compare, or if the floor is plainly empty somewhere.
         """
@@ -37,12 +44,12 @@ class Valley:
         windows = (middle, self.left, self.right)
         masks = [inside(line, window) for window in windows]
         counts = np.sum(masks, axis=1)
-        if counts.min() < 10:
+        if counts[0] < 3 or counts[1:].min() < 10:
             return None
         heights = np.log(counts / np.diff(windows).ravel())
         gap = np.diff(np.sort(np.r_[middle, line[masks[0]]])).max() / (middle[1] - middle[0])
         is_empty = gap * counts[0] > 6 + np.log(counts[0]) or heights[0] < heights[1:].min() - 4
-        return None if is_empty else masks
+        return None if is_empty else (masks, float(np.exp(heights[0] - heights[1:].min())))
 
 
 def inside(values: np.ndarray, window: Window) -> np.ndarray:
@@ -53,7 +60,7 @@ def _grid(size: int) -> np.ndarray:
     """Ranks at which windows may end: closer near the ends, where small modes are."""
     ends = np.geomspace(1, max(1, size / 12), 24)
     ranks = np.concatenate(
-        [np.linspace(0, size - 1, int(np.clip(size / 12, 33, 97))), ends, size - 1 - ends]
+        [np.linspace(0, size - 1, int(np.clip(size / 12, 65, 97))), ends, size - 1 - ends]
     )
     return np.unique(ranks.round().astype(int).clip(0, size - 1))
 
@@ -158,7 +165,7 @@ def liveliness(values: np.ndarray) -> float:
 def _spacing(views: np.ndarray) -> np.ndarray:
     """How far apart the points of each column typically are, whatever their number."""
     ordered = np.sort(views, axis=0)
-    step = max(3, len(views) // 16)
+    step = max(2, len(views) // 16)
     return np.median(ordered[step:] - ordered[:-step], axis=0) * len(views) / step + 1e-300
 
 
@@ -182,8 +189,10 @@ def is_shadow(valley: Valley, line: np.ndarray, points: np.ndarray) -> bool:
     A ring's projection has two peaks, but the few points between them lie as close together as
     any, once a second direction is in view.
     """
-    if points.shape[1] < 2 or (masks := valley.slabs(line)) is None:
+    if points.shape[1] < 2 or (slabs := valley.slabs(line)) is None:
         return False
+    # A true valley is as deep in two dimensions as in one, and a shadow has no depth.
+    masks, limit = slabs[0], np.clip(np.sqrt(slabs[1]), 0.4, DEPTH)
     near = inside(line, (valley.left[0], valley.right[1]))
     masks = [mask[near] for mask in masks]
     along = (line[near] - line[near].mean()) / line[near].std()
@@ -211,6 +220,6 @@ def is_shadow(valley: Valley, line: np.ndarray, points: np.ndarray) -> bool:
         floor, left, right = (
             np.median(tree.query(evenly(plane[mask], 200), [rank])[0]) for mask in masks
         )
-        if DEPTH * floor**2 < max(left, right) ** 2:
+        if limit * floor**2 < max(left, right) ** 2:
             return True
     return False
