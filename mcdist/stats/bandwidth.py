@@ -75,7 +75,7 @@ def _local_size(x: np.ndarray, shares: np.ndarray, sample: Sample, width: float)
     It is far above the ESS of the mean when a chain is quick within modes and slow between them.
     """
     batch = sample.stretches(_BATCHES)
-    phase = (x - x[0]) / width
+    phase = (x - np.median(x)) / width
     totals, variance, spread = np.bincount(batch, shares), 0.0, 1.0
     for wave in (np.cos(phase), np.sin(phase)):
         sums = np.bincount(batch, shares * wave)
@@ -89,16 +89,17 @@ def _fixed_point(
 ) -> float:
     """The widest bandwidth that reproduces itself, approached from above."""
     span = points[-1] - points[0]
+    floor = max(floor, np.diff(points).min() / 100, 1e-140)
     unit = (points - points[0]) / span
     sd = span * math.sqrt(mass @ (unit - mass @ unit) ** 2)
-    width = max(1.144 * sd * size**-0.2, floor, 1e-12 * span)  # no density wants more (Terrell)
+    width = max(1.144 * sd * size**-0.2, floor)  # no density wants more (Terrell)
     binned_at = math.inf
-    for _ in range(100):
+    for _ in range(500):
         if width < binned_at / 3:
             binned_at = width
             spectrum = _spectrum(points, mass, width, low, high)
         after = binned_at * _plug_in(*spectrum, width / binned_at, size, floor / binned_at)
-        after = max(after, floor, width / 4, 1e-12 * span)
+        after = max(after, floor, width / 4)
         if after > 0.995 * width:
             break
         width = after
@@ -149,7 +150,7 @@ def choose_kernel(sample: Sample, bounds: np.ndarray) -> tuple[np.ndarray, list[
     best = np.diag([_widened(choice, dim) for choice in choices])
     if dim == 1 or np.isfinite(bounds).any() or any(c.step or c.atom for c in choices):
         return best @ best.T, choices
-    scaled = (sample.values - sample.values[0]) / widths
+    scaled = (sample.values - np.median(sample.values, axis=0)) / widths
     volume = np.linalg.slogdet(best)[1] + math.log(0.8)  # a margin against mere noise
     for axes in _slanted_axes(scaled, sample.shares):
         along = np.linalg.solve(axes, scaled.T)

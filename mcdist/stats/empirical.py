@@ -135,6 +135,14 @@ class Empirical:
         below, above, variance = self._sides(counts)
         time = np.maximum(error.variance * spread**2 * series.total / variance, 0.1)
         hits = np.minimum(below, above) * below * above / (variance * np.maximum(time, 1))
+        if hits.max() < _RELIABLE_HITS:
+            time = np.maximum(time, 1.0)
+        # Chains that saw too little of a tail also saw only short visits to it. So the time is no
+        # less than at the inner end of the level's interval.
+        beyond = np.minimum(counts, self.size - counts)
+        reach = np.minimum(2 * beyond / np.sqrt(np.maximum(hits, 1)), self.size / 2 - beyond)
+        inner = counts + np.sign(self.size / 2 - counts) * reach
+        time = np.maximum(time, np.interp(inner, counts, time))
         # A few visits to a tail say little of how long visits last: borrow from further in.
         sure = np.flatnonzero(hits >= min(_RELIABLE_HITS, hits.max()))
         nearest = np.clip(np.arange(len(counts)), sure[0], sure[-1])
@@ -171,8 +179,8 @@ class Empirical:
             "mcse": np.where(below * above > 0, np.sqrt(below * above / ess), 1 / ess),
             "ci_low": low,
             "ci_high": high,
-            "band_low": np.maximum(below - half, 0),
-            "band_high": np.minimum(below + half, 1),
+            "band_low": np.clip(below - half, 0, low),
+            "band_high": np.clip(below + half, high, 1),
             "ess": ess,
         }
         return _blanked(found, self._unsupported(counts))
@@ -191,14 +199,14 @@ class Empirical:
         sd = np.sqrt(self._sides(counts)[2] * times.time)
         paths *= (sd / np.maximum(np.linalg.norm(paths, axis=1), 1e-300))[:, None]
         greatest = np.abs(paths @ _multipliers()[: paths.shape[1]]).max(axis=0)
-        if np.isfinite(df := times.df[sd.argmax()]):
-            greatest /= np.sqrt(np.random.default_rng(1).chisquare(df, _BAND_PATHS) / df)
+        df = min(times.df[sd.argmax()], max(paths.shape[1] - 1, 1))  # the paths are estimates too
+        greatest /= np.sqrt(np.random.default_rng(1).chisquare(df, _BAND_PATHS) / df)
         # The path also rises between levels, if draws lie there. It matters where it is widest.
         skipped = self.ordered[counts[:-1]] != self.ordered[counts[1:] - 1]
         steps = np.linalg.norm(np.diff(paths, axis=0), axis=1) * skipped
         near = (sd[1:] / sd.max()) ** 8
         between = _OVERSHOOT * (steps @ near) / max(near.sum(), 1e-300)
-        return float(np.quantile(greatest, level) + between)
+        return float(max(np.quantile(greatest, level) + between, self.sample.shares.max()))
 
     def quantiles(self, probs: np.ndarray, level: float, ess: np.ndarray | None = None) -> Figures:
         """Each with the interval of levels at which the distribution function could be `probs`.
@@ -213,6 +221,10 @@ class Empirical:
             ess, df = self._effective(self.counts(value), times)
         else:
             df = np.full(len(probs), np.inf)
+        if self._weights is not None and self.sample.tail is None:
+            # The draw at the quantile adds at least this error, however little the others weigh.
+            least = self._weights[self.counts(value) - 1] * np.minimum(probs, 1 - probs)
+            ess = np.minimum(ess, probs * (1 - probs) / np.maximum(least**2, 1e-300))
         low, high = self._ends(probs, ess, df, level)
         # The slope is steadier over two errors to each side, but far in a tail it bends too soon.
         errors = np.clip(np.sqrt(ess * np.minimum(probs, 1 - probs)) / 4, 1, 2)

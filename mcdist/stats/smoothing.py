@@ -72,7 +72,7 @@ def on_grid(
     stencil = np.exp(-0.5 * ((offsets @ vectors) ** 2 / (spreads - 1 / 6)).sum(axis=-1))
     inner = sizes + 2 * pad
     shape = [fft.next_fast_len(int(n), real=True) for n in inner]
-    transform = fft.rfftn(stencil / stencil.sum() / step.prod(), shape)
+    transform = fft.rfftn(stencil / stencil.sum(), shape)
     view = tuple(slice(2 * p, n) for p, n in zip(pad, inner, strict=True))
 
     def smooth(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ def on_grid(
     # The transform leaves rounding noise, of either sign, where there is nothing.
     empty = density < 1e-13 * density.max()
     density[empty] = error[empty] = 0.0
-    return density, error, used * np.outer(step, step)
+    return density / step.prod(), error / step.prod(), used * np.outer(step, step)
 
 
 def at_points(
@@ -92,7 +92,7 @@ def at_points(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The density and its error at points shaped (point, d), summed over every draw."""
     root = np.linalg.cholesky(kernel)
-    whiten, origin = np.linalg.inv(root).T, sample.values[0]
+    whiten, origin = np.linalg.inv(root).T, np.median(sample.values, axis=0)
     height = 1 / (root.diagonal() * math.sqrt(2 * math.pi)).prod()
     inside = ((points >= bounds[:, 0]) & (points <= bounds[:, 1])).all(axis=1)
     images = [(image - origin) @ whiten for image in _images(points, bounds)]
@@ -105,9 +105,10 @@ def at_points(
             with np.errstate(over="ignore"):
                 squares = sum((p[:, None] - x) ** 2 for p, x in zip(part, draws, strict=True))
             total[start : start + rows] += np.exp(-0.5 * squares) @ weights
-        return total * height * inside
+        return total * inside
 
-    return _pooled((smooth(v, w), w.sum()) for v, w in _batches(sample))
+    density, error = _pooled((smooth(v, w), w.sum()) for v, w in _batches(sample))
+    return density * height, error * height
 
 
 def _batches(sample: Sample) -> Iterable[tuple[np.ndarray, np.ndarray]]:
@@ -120,14 +121,12 @@ def _batches(sample: Sample) -> Iterable[tuple[np.ndarray, np.ndarray]]:
 def _pooled(parts: Iterable[tuple[np.ndarray, float]]) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the batches' densities, and its error as a ratio to the sum of their weights."""
     total = squares = cross = np.zeros(())
-    unit, share_squares, count = 0.0, 0.0, 0
+    share_squares, count = 0.0, 0
     for part, share in parts:
-        unit = unit or float(part.max(initial=0))  # so that squares neither overflow nor vanish
-        part = part / (unit or 1.0)
         total, squares, cross = total + part, squares + part**2, cross + share * part
         share_squares, count = share_squares + share**2, count + 1
     variance = (squares - 2 * total * cross + total**2 * share_squares) * count / max(count - 1, 1)
-    return total * unit, np.sqrt(np.maximum(variance, 0)) * unit
+    return total, np.sqrt(np.maximum(variance, 0))
 
 
 def _images(points: np.ndarray, bounds: np.ndarray) -> list[np.ndarray]:

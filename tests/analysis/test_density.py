@@ -57,6 +57,11 @@ def test_heavy_tails_keep_the_peak(rng):
     assert 0.99 < float(found.mass) < 1
 
 
+def test_one_wild_draw_changes_nothing(rng):
+    found = mcdist.density(np.append(1e30, rng.normal(size=N)))
+    assert distance(found, stats.norm.pdf) < 0.06
+
+
 def test_no_mass_crosses_a_bound(rng):
     x = rng.random(N)
     found = mcdist.density(x, bounds=(0, 1))

@@ -100,6 +100,16 @@ def test_weights_take_the_delta_method_error_at_any_offset(rng):
     assert np.array_equal(mcdist.quantile(x, [0.05, 0.9], weights=w)["value"], theirs)
 
 
+def test_one_draw_with_all_the_weight_gives_no_confidence(rng):
+    x, log_weights = rng.normal(size=(2, 1000)) * [[1], [300]]
+    with pytest.warns(MonteCarloWarning, match="few draws carry"):
+        row = mcdist.quantile(x, 0.5, log_weights=log_weights).iloc[0]
+        found = mcdist.ecdf(x, at=0, log_weights=log_weights)
+        assert np.isfinite(mcdist.density(x, bandwidth=0.3, log_weights=log_weights).mcse).all()
+    assert (row.ci_low, row.ci_high) == (-np.inf, np.inf)
+    assert (found.band_high - found.band_low).item() > 0.9
+
+
 def test_few_random_orders_are_taken_for_chains(rng):
     doubted = sum(not looks_independent(Sample(rng.normal(size=300))) for _ in range(200))
     assert doubted <= stats.binom.isf(1e-3, 200, 0.02)
