@@ -124,7 +124,7 @@ def until(repeats):
     cases = [
         ("IID lognormal, rtol 0.05", lognormal, mcdist.Precision(rtol=0.05), np.exp(0.5)),
         ("IID Bernoulli 0.002, rtol 0.5", rare, mcdist.Precision(rtol=0.5), 0.002),
-        ("AR(1) 0.8, atol 0.08", ar1_job(0.8, None), mcdist.Precision(atol=0.08), 0.0),
+        ("AR(1) 0.5, atol 0.08", ar1_job(0.5, None), mcdist.Precision(atol=0.08), 0.0),
     ]
     for label, job, precision, truth in cases:
         results = (run(job, 10**7, seed=seed, until=precision) for seed in range(repeats))
@@ -152,7 +152,7 @@ def ar1_draws(rng, r, chains, n, columns):
 
 
 def healthy(repeats):
-    """Each has an ESS of 2,000."""
+    """This and the next two have an ESS of 2,000 or more."""
     rng = np.random.default_rng(50)
 
     def mixed():
@@ -161,8 +161,12 @@ def healthy(repeats):
 
     runs = (mixed() for _ in range(repeats))
     yield flag_rate("flagged: 50 normal, lognormal and 0/1 variables, 4 x 750", runs, RARELY)
-    runs = (ar1_draws(rng, 0.5, 32, 188, 50) for _ in range(repeats))
-    yield flag_rate("flagged: 50 of AR(1) 0.5, 32 x 188", runs, RARELY)
+
+
+def healthy_many(repeats):
+    rng = np.random.default_rng(51)
+    runs = (ar1_draws(rng, 0.2, 32, 94, 50) for _ in range(repeats))
+    yield flag_rate("flagged: 50 of AR(1) 0.2, 32 x 94", runs, RARELY)
 
 
 def healthy_streamed(repeats):
@@ -217,7 +221,8 @@ def tails(repeats):
         yield flag_rate(f"flagged: IID {label}, 50,000, draws not kept", runs, target)
 
 
-ROWS = [ar1, streamed, awkward, pumps, iid, until, healthy, healthy_streamed, sick, tails]
+ROWS = [ar1, streamed, awkward, pumps, iid, until]
+ROWS += [healthy, healthy_many, healthy_streamed, sick, tails]
 
 if __name__ == "__main__":
     sys.exit(main({row.__name__: row for row in ROWS}))

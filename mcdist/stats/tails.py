@@ -71,6 +71,9 @@ def tail_figures(blocks: Blocks, effective: np.ndarray) -> Figures:
     shape, shape_blocks
         The Pareto shape k of the tail, or NaN, and the number of blocks behind it. The variance
         is infinite from k = 1/2, and the mean from k = 1.
+    levelling
+        The chance that the very largest would lie so close together if k were 1/2. It is small
+        for a quantity that is skewed but bounded.
     shape_usual
         What a standard lognormal, skewed but harmless, would show in blocks of that size.
     """
@@ -83,14 +86,15 @@ def tail_figures(blocks: Blocks, effective: np.ndarray) -> Figures:
     groups = np.minimum(usable // _PER_BLOCK, _MOST_BLOCKS).astype(int)
     # Only a few different numbers of groups, so that columns share their work.
     groups = np.minimum(np.where(groups > 32, groups // 16 * 16, groups), len(blocks.sizes))
-    shape, usual = np.full((2, len(groups)), np.nan)
+    shape, usual, levelling = np.full((3, len(groups)), np.nan)
     carriers = effective**2 / blocks.power_sum(4)
     before = np.cumsum(blocks.sizes) - blocks.sizes / 2
     for size in np.unique(groups[groups >= _FEWEST_BLOCKS]):
         columns = groups == size
         # Groups of about equal count, even where the blocks differ in size.
         starts = np.unique((before * size // total), return_index=True)[1]
-        shape[columns] = _gumbel_scale(np.maximum.reduceat(distance[columns], starts, axis=1))
+        maxima = np.maximum.reduceat(distance[columns], starts, axis=1)
+        shape[columns], levelling[columns] = _gumbel_scale(maxima), _levelling(maxima)
         ranks = (np.arange(size) + 0.5) / size
         lognormal = np.exp(-special.ndtri(-np.expm1(np.log(ranks) * size / usable[columns, None])))
         usual[columns] = _gumbel_scale(np.maximum(lognormal - 1.5, 1.2))
@@ -101,6 +105,7 @@ def tail_figures(blocks: Blocks, effective: np.ndarray) -> Figures:
         "shape": shape,
         "shape_blocks": groups.astype(float),
         "shape_usual": usual,
+        "levelling": levelling,
     }
 
 
@@ -125,8 +130,15 @@ def _gumbel_scale(maxima: np.ndarray) -> np.ndarray:
     return (logs * (2 * np.arange(size) - size + 1)).sum(axis=1) / (size * (size - 1) * np.log(2))
 
 
+def _levelling(maxima: np.ndarray) -> np.ndarray:
+    """Above a threshold, a Pareto tail's logarithms are exponential with mean k (Hill)."""
+    count = min(max(3, maxima.shape[1] // 8), maxima.shape[1] - 1)
+    top = np.log(np.maximum(np.sort(maxima, axis=1)[:, -count - 1 :], 1e-300))
+    return special.gammainc(count, 2 * (top - top[:, :1]).sum(axis=1))
+
+
 def too_heavy(figures: Figures, chance: float) -> np.ndarray:
     """Which columns' tails spoil the error of a mean. A lognormal is flagged with this chance."""
     noise = 0.75 / np.sqrt(np.fmax(figures["shape_blocks"], 1))
     limit = np.maximum(0.48, figures["shape_usual"] * (1 - special.ndtri(chance) * noise))
-    return (figures["shape"] > limit) & (figures["carriers"] < 200)
+    return (figures["shape"] > limit) & (figures["carriers"] < 200) & (figures["levelling"] > 0.01)

@@ -182,6 +182,11 @@ def test_tails_of_independent_samples_without_their_draws(draw, expected):
     assert problems(check(run(IID(draw), 100_000))) == expected
 
 
+def test_a_skewed_but_bounded_quantity_is_not_heavy():
+    job = IID(lambda rng, n: rng.random((n, 102)) ** 100, batch_size=500)
+    assert check(run(job, 10_000)).ok
+
+
 def test_heavy_tails_of_chains(judged):
     assert problems(judged(np.random.default_rng(1).standard_cauchy((4, 5000)))) == {"heavy_tails"}
 
