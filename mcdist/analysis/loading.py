@@ -60,10 +60,10 @@ def result_of(
     store: Store,
     journals: list[dict[str, Any]],
     ledger: Ledger,
-    eager_bytes: int = saved.EAGER_BYTES,
+    lazy: bool = False,
 ) -> Result:
     """The result that a ledger of a store's work amounts to."""
-    return Result(gather(ledger, _notes(store, journals, ledger), eager_bytes))
+    return Result(gather(ledger, _notes(store, journals, ledger), 0 if lazy else saved.EAGER_BYTES))
 
 
 def _notes(store: Store, journals: list[dict[str, Any]], ledger: Ledger) -> dict[str, Any]:

@@ -45,7 +45,7 @@ class Status:
     damaged: dict[str, str]
     parts: int
     core_hours: float
-    core_hours_left: float  # to reach the goal; NaN if unknown
+    core_hours_left: float  # until the run would end; NaN if unknown
     updated: float | None  # when a writer last wrote, as Unix time
     stopped: str | None  # why that writer ended: "" if it finished, None if it has not said
     outlook: Outlook | None
@@ -66,12 +66,15 @@ def status(path: Path, rule: Precision | None = None) -> Status:
     total = (ledger.batches - spec.first_batch) * spec.tracks
     hours = effort.pace / 3600  # of one batch
     last = max(journals, key=lambda journal: journal.get("updated", 0), default={})
+    own, hours_left = rule is None, left * hours if left else 0.0
     rule, outlook = rule or _rule_of(last), None
     if rule is not None and result.n:
         verdict = rule._judge(result)
         done = result.n / spec.cost / spec.batch_size * spec.tracks
         more = 0.0 if verdict.met else (verdict.factor - 1) * done * hours
         outlook = Outlook(verdict.met, verdict.reason, more if math.isfinite(more) else math.nan)
+        if own and outlook.core_hours_left < hours_left:  # the goal is only this run's cap
+            hours_left = outlook.core_hours_left
     return Status(
         result=result,
         fraction=1 - left / total,
@@ -80,7 +83,7 @@ def status(path: Path, rule: Precision | None = None) -> Status:
         damaged=store.faults,
         parts=parts,
         core_hours=effort.seconds / 3600,
-        core_hours_left=left * hours if left else 0.0,
+        core_hours_left=hours_left,
         updated=last.get("updated"),
         stopped=last.get("stopped"),
         outlook=outlook,

@@ -32,7 +32,7 @@ def merge(
 
     merged = join([as_path(path, "STORE") for path in sources], as_path(into, "--into"))
     journals = merged.store.journals()
-    result = result_of(merged.store, journals, merged.ledger, eager_bytes=0)
+    result = result_of(merged.store, journals, merged.ledger, lazy=True)
     if missing := missing_shards(journals, merged.ledger):
         warn(f"These shards are missing or unfinished: {some(missing, 200)}.")
     if as_json:

@@ -130,7 +130,7 @@ class Keeper:
         most = math.inf
         if familiar:
             done = sum(map(ranges.size, self.ledger.covered.values()))
-            budget, most = 0.2, min(_FEW_SAMPLES, done // 10)
+            budget, most = 0.2, min(_FEW_SAMPLES, max(done // 10, not probed))
         sample = recheck(self.program, self.store, budget, most=most, shard=self.writer.shard)
         edited = not self._familiar(("code",))
         # An error alone proves nothing: a job meant for a cluster need not run in this process.

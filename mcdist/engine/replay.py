@@ -15,7 +15,7 @@ from mcdist.arguments import whole
 from mcdist.engine import recheck
 from mcdist.engine.plan import plan
 from mcdist.engine.process import one_thread
-from mcdist.errors import InputError
+from mcdist.errors import InputError, StoreError
 from mcdist.io.store import Store, differences
 from mcdist.jobs.base import Job
 from mcdist.jobs.effort import Effort
@@ -172,7 +172,7 @@ def replay(program: Program, held: Held, patient: bool) -> Replay:
     spec = program.spec
     try:
         done = (_samples if spec.kind == "iid" else _stretch)(program, held)
-    except InputError:
+    except StoreError:
         raise
     except (Exception, SystemExit) as error:
         return Replay(error=error)

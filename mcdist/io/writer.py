@@ -17,7 +17,7 @@ from mcdist.jobs.work import Mark, Work
 from mcdist.stats.tree import Pile
 
 _FIRST_INTERVAL = 0.25
-_MOST_BYTES = 2**26
+_MOST_BYTES = 2**25
 _STALE_SECONDS = 86_400
 
 

@@ -1,0 +1,122 @@
+"""Kill runs with SIGKILL at random moments, resume them, and compare with unbroken runs.
+
+    python scripts/kill_study.py [--kills 200]
+
+Each life is a forked copy of this process, so it spends its time on the run and not on imports.
+Parts are written as often as possible, so that many kills land in the middle of a write.
+"""
+
+import argparse
+import itertools
+import os
+import random
+import signal
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from pathlib import Path
+
+import h5netcdf  # noqa: F401
+import h5py  # noqa: F401
+import numpy as np
+
+import mcdist
+from mcdist.errors import MonteCarloWarning
+from mcdist.io.store import Store
+
+
+def samples(rng, n, scale=1.0):
+    time.sleep(0.002)
+    return rng.exponential(scale, (n, 2))
+
+
+def replicate(rng):
+    time.sleep(0.002)
+    return rng.normal()
+
+
+def step(rng, x):
+    time.sleep(0.0002)
+    return x / 2 + rng.normal(size=2)
+
+
+def logp(x):
+    time.sleep(0.0002)
+    return -x @ x / 2
+
+
+KERNEL = mcdist.kernels.RandomWalk(logp)
+CASES = {
+    "vectorized": (mcdist.IID(samples, batch_size=100), 60_050, {}),
+    "sweep": (mcdist.IID(samples, batch_size=100, keep=True), 20_050, {"sweep": {"scale": [1, 2]}}),
+    "replicates": (mcdist.IID(replicate, vectorized=False), 500, {}),
+    "chains": (mcdist.Chains(step, np.zeros(2), warmup=400, batch_size=16), 505, {}),
+    "kernel": (mcdist.Chains(KERNEL, np.zeros(2), warmup=400, batch_size=16), 505, {}),
+    "until": (mcdist.IID(samples, batch_size=100), 10**7, {"until": mcdist.Precision(atol=0.01)}),
+}
+
+
+def run(case, store=None):
+    job, n, options = CASES[case]
+    options = options | {"store": store, "save_every": 0.02, "progress": False}
+    return mcdist.run(job, n, seed=1, workers=1, **options)
+
+
+def live(case, store, seconds):
+    """Run for so long. Returns whether the run had to be killed."""
+    child = os.fork()
+    if child == 0:
+        try:
+            run(case, store)
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+            os._exit(1)
+    time.sleep(seconds)
+    os.kill(child, signal.SIGKILL)
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    if status not in (0, -signal.SIGKILL):
+        sys.exit(f"{case}: a resumed run failed with status {status}")
+    return status != 0
+
+
+def stored_parts(store):
+    """The parts of a store, which must open without complaint after any kill."""
+    if (found := Store.find(store)) is None:
+        return 0
+    mcdist.load(store)
+    return len(found.part_names())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--life", type=float, default=0.4, help="the longest life, in seconds")
+    options = parser.parse_args()
+    warnings.simplefilter("error", MonteCarloWarning)
+    chance, expected = random.Random(1), {case: run(case).digest for case in CASES}
+    total = wrong = 0
+    print(f"{'case':12}{'kills':>6}{'after progress':>16}{'in a write':>12}  digest")
+    for case in itertools.cycle(CASES):
+        if total >= options.kills:
+            break
+        with tempfile.TemporaryDirectory() as folder:
+            store, counts = Path(folder, "store"), [0]
+            most = min(options.kills - total, -(-options.kills // len(CASES)))
+            while len(counts) <= most and live(case, store, chance.uniform(0, options.life)):
+                counts.append(stored_parts(store))
+            torn = len(list(store.rglob(".tmp-*")))
+            same = run(case, store).digest == mcdist.load(store).digest == expected[case]
+        kills, advanced = len(counts) - 1, len(set(counts)) - 1
+        total, wrong = total + kills, wrong + (not same)
+        print(
+            f"{case:12}{kills:6}{advanced:16}{torn:12}  {'equal' if same else 'WRONG'}", flush=True
+        )
+    print(f"{total} kills, {wrong} wrong digests")
+    sys.exit(bool(wrong))
+
+
+if __name__ == "__main__":
+    main()
