@@ -95,12 +95,14 @@ def run(
             progress=progress,
             save_every=save_every,
         )
-    if save is not None:
-        result.save(save)
     stopped = result._record.notes.get("stopped")
     # The store has the work, and a batch system that signals will soon kill.
     brief = store is not None and bool(stopped or not result.complete)
-    _print(result, as_json, brief)
+    try:
+        if save is not None:
+            result.save(save)
+    finally:  # a file that cannot be written must not cost the estimates too
+        _print(result, as_json, brief)
     if stopped:
         raise typer.Exit(
             output.INTERRUPTED if stopped == stopping.INTERRUPTED else output.RESUMABLE

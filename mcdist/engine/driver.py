@@ -18,7 +18,7 @@ from mcdist.engine.stopping import GRACE, INTERRUPTED, Stopper
 from mcdist.engine.trial import rehearse, trial
 from mcdist.engine.venue import Venue
 from mcdist.errors import warn
-from mcdist.jobs.carrier import Live
+from mcdist.jobs.carrier import Live, Unportable
 from mcdist.jobs.ledger import Ledger
 from mcdist.jobs.program import Program
 from mcdist.jobs.record import Failure
@@ -123,8 +123,8 @@ class Driver:
         """Start the local cluster and feed it, while the main thread is inside the job."""
         try:
             if self._going and self.venue.pack(self.program):
-                self.venue.open(self.schedule.breadth - 1)
-                while self._going and not dismissed.is_set():
+                self.venue.open(self.schedule.breadth)
+                while self._going and self.venue.remote and not dismissed.is_set():
                     self._turn_remote()
         except BaseException as error:
             self._error = error
@@ -135,7 +135,8 @@ class Driver:
         remote, local, schedule = self.venue.remote, self.venue.local, self.schedule
         assert remote is not None
         if local and local.broken:
-            raise RuntimeError(f"The local cluster did not start: {local.broken}. Try workers=1.")
+            why = f"The local cluster did not start: {local.broken}. Try workers=1."
+            return self._come_home(RuntimeError(why))
         low, high = _REMOTE_SECONDS
         seconds = min(max(low, (time.monotonic() - self._began) / 8), high)
         seconds = self._seconds(max(seconds, remote.slots / _TASKS_A_SECOND))
@@ -149,6 +150,8 @@ class Driver:
                     break
                 remote.submit(self._portable(task))
             arrival = remote.collect(0.05)
+        except Unportable as error:
+            return self._come_home(error, task)
         except Lost:
             self.stopper.stop("the Dask scheduler was lost")
             return
@@ -161,11 +164,22 @@ class Driver:
             schedule.retry(arrival[0], struck=False)
             if self._drops > _MOST_DROPS * 2 * slots:
                 self.stopper.stop(f"the cluster keeps dropping tasks: {arrival[1]}")
+        elif isinstance(arrival[1].error, Unportable):
+            return self._come_home(arrival[1].error, arrival[0])
         else:
             self._drops = 0
             self._accept(arrival[0], arrival[1])
         if self.keeper:
             self.keeper.writer.tick()
+
+    def _come_home(self, error: Exception, failed: Task | None = None) -> None:
+        """Go on in this process, if the cluster that cannot do the work was not asked for."""
+        if not self.venue.automatic:
+            raise error
+        assert self.venue.remote is not None
+        for task in filter(None, [failed, *self.venue.remote.tasks]):
+            self.schedule.retry(task, struck=False)
+        self.venue.stay(error)
 
     def _portable(self, task: Task) -> Task:
         """The task, with any state that began in this process made ready to leave it."""

@@ -21,8 +21,12 @@ from typing import Any
 
 from mcdist.engine.process import THREAD_VARIABLES
 
+CANNOT_START = 97
+"""The exit status of a worker that never joined, and is not replaced."""
 _BOOT = (
-    "import json, sys; sys.path[:] = json.loads(sys.stdin.readline()); "
+    "import json, os, sys; "
+    f"sys.excepthook = lambda *error: (sys.__excepthook__(*error), os._exit({CANNOT_START})); "
+    "sys.path[:] = json.loads(sys.stdin.readline()); "
     "from mcdist.engine.local_worker import main; main()"
 )
 _SCHEDULER_CONFIG = {
@@ -35,8 +39,6 @@ _SCHEDULER_CONFIG = {
     # A worker that holds the GIL for long is busy, not lost, and a dead one is seen at once.
     "distributed.scheduler.worker-ttl": None,
 }
-CANNOT_START = 97
-"""The exit status of a worker that never joined."""
 
 
 class Workers:

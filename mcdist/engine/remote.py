@@ -180,6 +180,11 @@ class Remote:
             raise InputError(f"The workers cannot run this job: {answer}. Install the same there.")
         return task, Dropped(repr(answer))
 
+    @property
+    def tasks(self) -> list[Task]:
+        """Those in flight."""
+        return [task for task, _, _ in self._running.values()]
+
     def close(self) -> None:
         """Give up the tasks in flight, and take the job off the workers."""
         for _, future, fetch in self._running.values():

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import pickle
 import sys
+import threading
 import traceback
 from collections.abc import Iterator
 from types import FunctionType
@@ -13,11 +15,14 @@ from typing import Any
 
 import cloudpickle
 
-from mcdist.errors import InputError
+from mcdist.errors import InputError, MonteCarloWarning, warn
 from mcdist.jobs.program import Program
-from mcdist.jobs.reach import is_users_module
+from mcdist.jobs.reach import CACHED_FUNCTION, is_users_module
 
 MOST_BYTES = 2**31
+
+_LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
+_registering = threading.RLock()  # the list of modules is shared by all threads
 
 
 @contextlib.contextmanager
@@ -29,7 +34,7 @@ def _by_value() -> Iterator[None]:
         if name != "__main__" and is_users_module(module) and module.__name__ == name
     ]
     picklers = [cloudpickle, *filter(None, [sys.modules.get("numba.cloudpickle")])]
-    with contextlib.ExitStack() as undo:
+    with _registering, contextlib.ExitStack() as undo:
         for pickler in picklers:
             already = pickler.list_registry_pickle_by_value()
             for module in modules:
@@ -39,11 +44,34 @@ def _by_value() -> Iterator[None]:
         yield
 
 
-def _dump(program: Program) -> bytes:
+def _goes_whole(fn: Any) -> bool:
+    home = fn.__module__
+    by_value = home == "__main__" or home in cloudpickle.list_registry_pickle_by_value()
+    return by_value or "<locals>" in getattr(fn, "__qualname__", "")
+
+
+def _cached_function(fn: Any, settings: dict[str, Any]) -> Any:
+    return functools.lru_cache(**settings)(fn)
+
+
+def _cached_property(fn: Any, name: str) -> Any:
+    made = functools.cached_property(fn)
+    made.attrname = name
+    return made
+
+
+def _dump(program: Program, new_locks: bool = False) -> bytes:
     shared: dict[int, Any] = {}
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, obj: Any) -> Any:
+            # Pickle would send the first by its name alone, and stumble on a lock in the second.
+            if type(obj) is CACHED_FUNCTION and _goes_whole(obj):
+                return _cached_function, (obj.__wrapped__, obj.cache_parameters())
+            if type(obj) is functools.cached_property:
+                return _cached_property, (obj.func, obj.attrname)
+            if new_locks and type(obj) in _LOCKS:
+                return _LOCKS[type(obj)], ()
             reduced = super().reducer_override(obj)
             if reduced is not NotImplemented and isinstance(obj, type | FunctionType):
                 shared[id(obj)] = obj
@@ -57,15 +85,30 @@ def _dump(program: Program) -> bytes:
     return buffer.getvalue()
 
 
+def _dump_somehow(program: Program) -> bytes:
+    with contextlib.suppress(Exception), _by_value():
+        return _dump(program)
+    with _registering:
+        imported = _dump(program)
+    # So what cannot be pickled belongs to a module. Importing that would make its locks anew too.
+    try:
+        with _by_value():
+            return _dump(program, new_locks=True)
+    except Exception as error:
+        warn(
+            f"One of your modules cannot be sent to the workers ({error}), so they import your "
+            "modules afresh, and will not see changes made to them since. Pass such values in "
+            "params, or open files and connections inside the function."
+        )
+    return imported
+
+
 def dump(program: Program) -> bytes:
     """The program, with every function and class of the user's that it needs."""
     try:
-        try:
-            with _by_value():
-                payload = _dump(program)
-        except Exception:
-            # A module may hold a lock or an open file. Workers that share our path can import it.
-            payload = _dump(program)
+        payload = _dump_somehow(program)
+    except MonteCarloWarning:  # the user has made warnings errors
+        raise
     except Exception as error:
         raise InputError(
             f"The job cannot be serialised (pickled) for the workers: {error}. Open files, locks "

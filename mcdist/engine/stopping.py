@@ -10,7 +10,7 @@ import time
 from typing import Any
 
 from mcdist.engine import options
-from mcdist.jobs.shift import Abandon, Halt
+from mcdist.jobs.shift import Halt
 
 INTERRUPTED = "interrupted"
 GRACE = 0.4
@@ -26,6 +26,7 @@ class Stopper:
         self.halt = Halt()
         self._deadline, self._why = math.inf, ""
         self._handlers: dict[int, Any] = {}
+        self._outer: Stopper | None = None  # of the run whose job made this one
         self._interrupts = 0
         self._over = threading.Event()
         self._watcher = threading.Thread(target=self._watch, name="mcdist-stopper", daemon=True)
@@ -50,6 +51,8 @@ class Stopper:
 
     def __enter__(self) -> Stopper:
         if threading.current_thread() is threading.main_thread():
+            outer = getattr(signal.getsignal(signal.SIGINT), "__self__", None)
+            self._outer = outer if isinstance(outer, Stopper) else None
             for name in _REASONS:
                 number = getattr(signal, name, None)
                 if number is not None and signal.getsignal(number) is not None:
@@ -62,13 +65,19 @@ class Stopper:
         self._watcher.join()
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
+        outer = self._outer and self._outer.halt
+        if outer and outer.reason and outer.exposed and self.halt.reason:
+            outer.abandon()  # or this run's unfinished result would pass for a finished sample
 
     def _handle(self, number: int, frame: Any) -> None:
         if not self.halt.reason:
             self.stop(_REASONS[signal.Signals(number).name])
+            outer = self._outer
+            while outer:
+                outer.stop(self.halt.reason)
+                outer = outer._outer
         elif self.halt.exposed:
-            self.halt.exposed = False
-            raise Abandon
+            self.halt.abandon()
         elif number == signal.SIGINT:
             self._interrupts += 1
             if self._interrupts >= 3:  # the user insists, so saving the work must be stuck

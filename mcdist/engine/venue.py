@@ -75,9 +75,15 @@ class Venue(contextlib.ExitStack):
         except InputError as error:
             if not self.automatic:
                 raise
-            self.automatic = self.at_once = False
-            warn(f"The run stays on one core. {error}")
+            self.stay(error)
         return bool(self._payload)
+
+    def stay(self, why: BaseException) -> None:
+        """Give up on a cluster that the user did not ask for."""
+        self.close()
+        self.automatic = self.at_once = False
+        self.remote = self.local = None
+        warn(f"The run stays on one core. {why}")
 
     def open(self, breadth: int) -> None:
         """Connect to the cluster, or start it, and send it the job from `pack`."""

@@ -9,7 +9,7 @@ from typing import Any
 from mcdist.engine import shipping
 from mcdist.engine.plan import version_changes, versions
 from mcdist.engine.process import keep_freed_memory, one_thread
-from mcdist.errors import InputError
+from mcdist.jobs.carrier import Unportable
 from mcdist.jobs.work import Outcome
 
 _loading = threading.Lock()
@@ -21,7 +21,7 @@ def execute(parcel: Any, task: bytes) -> bytes:
         with _loading:
             if parcel.program is None:
                 parcel.program, parcel.payload = _load(parcel), b""
-    except InputError as error:
+    except Unportable as error:
         outcome = Outcome(error=error)
     else:
         with one_thread:
@@ -41,7 +41,7 @@ def _load(parcel: Any) -> Any:
     try:
         return shipping.load(parcel.payload)
     except Exception as error:
-        raise InputError(
+        raise Unportable(
             f"A worker cannot load the job: {type(error).__name__}: {error}. Install the "
             "libraries that the job uses in the workers' environment."
         ) from error

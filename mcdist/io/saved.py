@@ -155,8 +155,11 @@ def _load(path: Path) -> Record:
     groups: dict[str, dict[str, Any]] = {group: {} for group in homes}
     for group, home in homes.items():
         for name in header[group]:
-            cells = _Cells(spec, opened[home][name].variable, 1 if group == "report" else 2)
-            groups[group][name] = cells[:] if eager or group == "report" else cells
+            variable, lead = opened[home][name].variable, 1 if group == "report" else 2
+            if eager or group == "report":  # in one read, however many cells there are
+                groups[group][name] = _Cells(spec, variable.load(), lead)[:]
+            else:
+                groups[group][name] = _Cells(spec, variable, lead)
     for dataset in opened.values() if eager else ():
         dataset.close()
     record = Record(

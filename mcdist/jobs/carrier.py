@@ -18,6 +18,10 @@ from mcdist.jobs import plain
 from mcdist.streams import Streams
 
 
+class Unportable(OutputError):
+    """A job or a state that workers cannot be given, though it may run in the user's process."""
+
+
 @dataclass
 class Live:
     state: Any
@@ -56,7 +60,7 @@ class Carrier:
         try:
             Pickler(buffer).dump(live.state)
         except Exception as error:
-            raise OutputError(
+            raise Unportable(
                 f"The chain's state cannot be serialised to move between workers ({error}). "
                 "Keep files, locks and connections out of the state, or pass workers=1."
             ) from error

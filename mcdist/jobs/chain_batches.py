@@ -93,7 +93,8 @@ class ChainCell:
             self._watched = True
             given = self.job._starts[chains[0]] if self.job._starts else self.job._init
             original = starts[0] if callable(given) else given
-            shift.full.work.hazards += hazards.in_state(reachable(original))
+            held = reachable(original, code=False)
+            shift.full.work.hazards += hazards.in_state(held, self.carrier.stored)
         return live
 
     def _report(self, live: Live) -> dict[str, np.ndarray]:

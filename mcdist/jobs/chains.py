@@ -11,7 +11,7 @@ import numpy as np
 from mcdist.arguments import function, whole
 from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Job, check_call, flag
-from mcdist.jobs.hazards import VIEW, in_state
+from mcdist.jobs.hazards import VIEW, generators, in_state
 from mcdist.jobs.reach import reachable
 from mcdist.jobs.sampler import Sampler, Setting
 from mcdist.jobs.stepping import accepted, bind, check_params, group_size, is_step
@@ -89,6 +89,8 @@ class Chains(Job):
             function("observe", observe)
         if isinstance(starts, str | Mapping) or not (starts is None or np.iterable(starts)):
             raise InputError("starts must be a list of states, one a chain. For one, use init.")
+        if hasattr(starts, "columns"):  # a list of a table is its columns' names
+            raise InputError("starts is a table. Pass its rows, as in starts.to_numpy().")
         self._step, self._init, self._observe = step, init, observe
         self._starts = None if starts is None else list(starts)
         if chains is None:
@@ -144,15 +146,23 @@ class Chains(Job):
         if self._starts is not None:
             return copy.deepcopy(self._starts[chain])
         if not callable(self._init):
-            return copy.deepcopy(self._init)
+            return _copy(self._init, reachable(self._init, code=False), rng)
         state = self._init(rng, **accepted(self._init, params))
         if state is None:
             raise InputError("init returned None. It must return the chain's first state.")
-        if VIEW in in_state(reachable(state)):  # a copy would part the arrays; a warning follows
+        held = reachable(state, code=False)
+        if VIEW in in_state(held):  # a copy would part the arrays; a warning follows
             return state
-        # `init` may hand every chain the same array. A state that holds the chain's own
-        # generator must go on holding that one.
-        try:
-            return copy.deepcopy(state, {id(rng): rng})
+        try:  # `init` may hand every chain the same array
+            return _copy(state, held, rng)
         except (TypeError, ValueError, copy.Error):
             return state
+
+
+def _copy(state: Any, held: list[Any], rng: np.random.Generator) -> Any:
+    """A deep copy that shares the generators in `state`.
+
+    The chain's own must stay its own. Copies of any other would give every chain the same
+    numbers unnoticed, where drawing from the original is seen.
+    """
+    return copy.deepcopy(state, {id(one): one for one in (rng, *generators(held))})

@@ -30,7 +30,9 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
     if sum(np.prod(a.shape, dtype=float) * a.dtype.itemsize for a in arrays) <= eager_bytes:
         groups = [{name: np.asarray(array) for name, array in group.items()} for group in groups]
     seconds = {"seconds": 0.0, "warmup_seconds": 0.0, "observe_seconds": 0.0} | ledger.seconds
-    found = ledger.hazards or ([hazards.DUPLICATED] if _repeats(ledger, moments) else [])
+    # A set is mostly used for membership, which does no harm: it earns a warning and no more.
+    found = [hazard for hazard in ledger.hazards if hazard != hazards.SET]
+    found = found or ([hazards.DUPLICATED] if _repeats(ledger, moments) else [])
     return Record(
         spec=spec,
         goal=ledger.n,

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import dis
+import itertools
 import pickle
 import random
 import sys
+from functools import cached_property
+from types import FunctionType
 from typing import Any
 
 import numpy as np
+
+from mcdist.jobs.reach import codes, is_users
 
 _FIX = "Draw only from the rng that your function is given"
 _GLOBAL = (
@@ -38,11 +45,45 @@ SET = (
 )
 VIEW = (
     "The chain's state holds two arrays that share memory. They become separate copies when the "
-    "state moves between processes or to a store, which changes the result. Hold one array, and "
-    "slice it inside the step."
+    "state moves between processes, which changes the result. Hold one array, and slice it "
+    "inside the step."
 )
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+
+
+def generators(reached: list[Any]) -> list[Any]:
+    return [item for item in reached if isinstance(item, _GENERATORS)]
+
+
+def _dask_is_running() -> bool:
+    """Its threads draw from Python's generator, for which the job is not to blame."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and any(
+        getattr(vars(distributed).get(kind), "_instances", True)
+        for kind in ("Client", "Scheduler", "Worker")
+    )
+
+
+def _calls_random(fn: FunctionType) -> bool:
+    """Whether `fn` takes from the random module anything but a generator of its own."""
+    aliases = {name for name, value in list(fn.__globals__.items()) if value is random}
+    for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # a variable that was never assigned
+            aliases |= {name} if cell.cell_contents is random else set()
+    for code in codes(fn.__code__):
+        for one, then in itertools.pairwise(dis.get_instructions(code)):
+            if one.opname == "IMPORT_NAME" and one.argval == "random":
+                aliases |= {then.argval} - {"Random", "SystemRandom"}
+            elif (
+                one.opname.startswith(("LOAD_GLOBAL", "LOAD_FAST", "LOAD_DEREF"))
+                and not aliases.isdisjoint(
+                    one.argval if type(one.argval) is tuple else [one.argval]
+                )
+                and then.argval not in ("Random", "SystemRandom")
+            ):
+                return True
+    return False
 
 
 class Watch:
@@ -53,18 +94,21 @@ class Watch:
         shared = (hidden, getattr(np.random.random, "__self__", None))
         self._captured = [
             item
-            for item in reached
-            if isinstance(item, _GENERATORS)
-            and not isinstance(item, random.SystemRandom)
+            for item in generators(reached)
+            if not isinstance(item, random.SystemRandom)
             and not any(item is other for other in shared)
         ]
-        self._names_random = any(item is random or item is hidden for item in reached)
+        self._holds_random = any(item is hidden for item in reached)
+        self._functions = [fn for fn in reached if type(fn) is FunctionType and is_users(fn)]
+
+    @cached_property
+    def _names_random(self) -> bool:
+        return self._holds_random or any(map(_calls_random, self._functions))
 
     def states(self) -> list[tuple[str, Any]]:
         """Each generator's warning and present state."""
         states: list[tuple[str, Any]] = [(NUMPY, pickle.dumps(np.random.get_state(legacy=False)))]
-        # Dask's own threads draw from Python's generator, which must not be blamed on the job.
-        if self._names_random or "distributed" not in sys.modules:
+        if not _dask_is_running() or self._names_random:
             states.append((PYTHON, random.getstate()))
         if helper := sys.modules.get("numba._helperlib"):
             pointers = (helper.rnd_get_np_state_ptr(), helper.rnd_get_py_state_ptr())
@@ -80,11 +124,11 @@ class Watch:
         return [entry[0] for entry in before if entry[0] in watched and entry not in now]
 
 
-def in_state(reached: list[Any]) -> list[str]:
+def in_state(reached: list[Any], stored: bool = False) -> list[str]:
     """Warnings for parts of a chain's state that would not survive a move unchanged."""
     found = [SET] if any(isinstance(item, set) and item for item in reached) else []
     arrays = list({id(a): a for a in reached if isinstance(a, np.ndarray)}.values())[:64]
-    for i, a in enumerate(arrays):
+    for i, a in enumerate(() if stored else arrays):  # a store's form keeps what they share
         if a.flags.writeable and any(np.shares_memory(a, b) for b in arrays[:i]):
             return [*found, VIEW]
     return found

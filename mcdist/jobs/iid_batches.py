@@ -59,7 +59,7 @@ class IIDCell:
             halt.exposed = True
             output = self.job._fn(rng, *args, **self.params)
         finally:
-            halt.exposed = False
+            halt.__exit__()
         if not self._watched:
             self._watched = True
             if time.perf_counter() - began < 1.0 and self._unused(rng, index):

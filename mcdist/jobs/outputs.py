@@ -54,8 +54,14 @@ def as_array(name: str, value: Any) -> np.ndarray:
             f"Output {name!r} is complex. Return its real and imaginary parts as two outputs."
         )
     if array.dtype.kind not in "biuf":
-        held = type(array.flat[0]).__name__ if array.size else str(array.dtype)
-        hint = " Is a return statement missing?" if held == "NoneType" else ""
+        odd = (item for item in array.flat if not isinstance(item, int | float | np.number))
+        held = next((type(item).__name__ for item in odd), "Python objects")
+        hints = {
+            "NoneType": " Is a return statement missing?",
+            "Python objects": " Convert it with .astype(float).",
+            "void": " Return the fields of a structured array as a dict.",
+        }
+        hint = hints.get(held, "")
         raise OutputError(
             f"Output {name!r} holds {held}, but an output must be a number, an array of numbers "
             f"or a dict of these, with integers of at most 64 bits.{hint}"
@@ -67,12 +73,23 @@ def as_array(name: str, value: Any) -> np.ndarray:
 
 
 def named(output: Any) -> Mapping[str, Any]:
-    """An output as a mapping. A named tuple gives its fields, and an unnamed output is `x`."""
+    """An output as a mapping. An unnamed output is `x`.
+
+    A named tuple gives its fields, and a pandas table or series labelled by strings its labels.
+    """
     if isinstance(output, Mapping):
         return output
     if isinstance(output, tuple) and hasattr(output, "_asdict"):
         return output._asdict()
+    if type(output) is not np.ndarray and _is_pandas(output):
+        names = output.keys()
+        if names.inferred_type == "string" and names.is_unique:
+            return dict(output.items())
     return {"x": output}
+
+
+def _is_pandas(value: Any) -> bool:
+    return hasattr(type(value), "iloc") and hasattr(value, "axes")
 
 
 def snapshot(output: Any) -> Any:
@@ -93,10 +110,10 @@ def stack(rows: Sequence[Any]) -> Arrays:
     if not any(type(row) is dict for row in rows):
         return {"x": _stack_one("x", rows)}
     mappings = [named(row) for row in rows]
-    names = mappings[0].keys()
+    names = list(mappings[0])
     for mapping in mappings:
-        if mapping.keys() != names:
-            raise _names_changed(list(names), list(mapping))
+        if list(mapping) != names:  # order too, or whether it is refused would depend on the tasks
+            raise _names_changed(names, list(mapping))
     return {name: _stack_one(name, [row[name] for row in mappings]) for name in names}
 
 

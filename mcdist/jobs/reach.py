@@ -16,8 +16,10 @@ import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1])
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic, np.ndarray)
+_CODE = (type, types.FunctionType, types.ModuleType)
 _MOST_OBJECTS = 20_000
 _MOST_ITEMS = 1_000
+CACHED_FUNCTION = type(functools.cache(len))
 
 
 @functools.cache
@@ -43,17 +45,17 @@ def is_users_module(module: Any) -> bool:
     )
 
 
-def _is_users(thing: Any) -> bool:
+def is_users(thing: Any) -> bool:
     """Whether a function or class is the user's. One sent to a worker may have no module there."""
     name = getattr(thing, "__module__", None)
     return name not in sys.modules or is_users_module(sys.modules[name])
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+def codes(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
+            yield from codes(constant)
 
 
 def _function_parts(fn: types.FunctionType) -> Iterator[Any]:
@@ -64,8 +66,8 @@ def _function_parts(fn: types.FunctionType) -> Iterator[Any]:
         except ValueError:  # a variable that was never assigned
             continue
     names: dict[str, None] = {}
-    if _is_users(fn):
-        names = {name: None for code in _codes(fn.__code__) for name in code.co_names}
+    if is_users(fn):
+        names = {name: None for code in codes(fn.__code__) for name in code.co_names}
         held += [fn.__globals__[name] for name in names if name in fn.__globals__]
     modules = set()
     for item in held:
@@ -90,8 +92,14 @@ def _parts(item: Any) -> Iterator[Any]:
         yield item.__func__
     elif kind is property:
         yield item.fget
+    elif kind is functools.cached_property:
+        yield item.func
+    elif kind is CACHED_FUNCTION:
+        yield item.__wrapped__
+    elif kind is np.vectorize:
+        yield item.pyfunc
     elif isinstance(item, type):
-        if _is_users(item):
+        if is_users(item):
             yield from (v for k, v in vars(item).items() if k[:2] != "__" or callable(v))
             yield from item.__bases__
     elif kind.__module__.startswith("numba") and hasattr(item, "py_func"):
@@ -100,18 +108,21 @@ def _parts(item: Any) -> Iterator[Any]:
         yield kind
         values = item.values() if isinstance(item, dict) else item
         yield from (value for value, _ in zip(values, range(_MOST_ITEMS), strict=False))
-    elif _is_users(kind) or kind.__module__.startswith(("mcdist", "scipy.stats", "types")):
+    elif is_users(kind) or kind.__module__.startswith(("mcdist", "scipy.stats", "types")):
         yield kind
         yield from list(getattr(item, "__dict__", {}).values())
         slots = getattr(kind, "__slots__", ())
         yield from (getattr(item, slot, None) for slot in slots if slot[:2] != "__")
 
 
-def reachable(root: Any) -> list[Any]:
-    """The objects that `root` leads to, in a repeatable order. Libraries are not entered."""
-    found, seen = [root], {id(root)}
+def reachable(root: Any, code: bool = True) -> list[Any]:
+    """The objects that `root` leads to, in a repeatable order. Libraries are not entered.
+
+    Without `code`, nor are functions and classes, which leaves what a copy of `root` would copy.
+    """
+    found, seen, ends = [root], {id(root)}, _ATOMS if code else (*_ATOMS, *_CODE)
     for item in found:
-        if isinstance(item, _ATOMS) or len(found) > _MOST_OBJECTS:
+        if isinstance(item, ends) or len(found) > _MOST_OBJECTS:
             continue
         for part in _parts(item):
             if isinstance(part, _ATOMS) or id(part) not in seen:
@@ -126,8 +137,8 @@ def fingerprints(root: Any) -> dict[str, str]:
     for item in reachable(root):
         if isinstance(item, _ATOMS):
             data_hash.update(describe(item).encode())
-        elif type(item) is types.FunctionType and _is_users(item):
-            for code in _codes(item.__code__):
+        elif type(item) is types.FunctionType and is_users(item):
+            for code in codes(item.__code__):
                 constants = [
                     sorted(map(repr, value)) if isinstance(value, frozenset) else value
                     for value in code.co_consts
@@ -138,12 +149,18 @@ def fingerprints(root: Any) -> dict[str, str]:
     return {"code": code_hash.hexdigest()[:32], "data": data_hash.hexdigest()[:32]}
 
 
+def _as_array(value: Any) -> np.ndarray | None:
+    try:
+        return np.asarray(value) if hasattr(type(value), "__array__") else None
+    except Exception:  # an xarray Dataset, a sparse array or a tensor may refuse, each its own way
+        return None
+
+
 def describe(value: Any, depth: int = 0) -> str:
     """A short text that is the same in every process, and differs when plain data differs."""
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, np.ndarray) or (hasattr(type(value), "__array__") and depth < 8):
-        array = np.asarray(value)
+    if (isinstance(value, np.ndarray) or depth < 8) and (array := _as_array(value)) is not None:
         if array.dtype.hasobject:
             return describe(array.tolist(), depth + 1)
         digest = hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)

@@ -27,12 +27,19 @@ class Halt:
 
     reason: str = ""  # once set, the task ends with the batch in hand
     exposed: bool = False  # whether the user's code is running, so that `Abandon` is safe
+    thrown: bool = False  # whether it has been raised
+
+    def abandon(self) -> None:
+        self.exposed, self.thrown = False, True
+        raise Abandon
 
     def __enter__(self) -> None:
         self.exposed = True
 
     def __exit__(self, *_: object) -> None:
         self.exposed = False
+        if self.thrown:  # a bare `except:` may have caught it, and gone on to a wrong answer
+            raise Abandon
 
 
 class Shift:

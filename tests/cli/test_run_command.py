@@ -90,3 +90,9 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "Exit status" in done.stdout
     assert done.stdout.endswith("\n.")
+
+
+def test_estimates_are_printed_even_if_they_cannot_be_saved(command):
+    done = command("run", "model.py", "-n", "99", "--save", "model.py/out.nc")
+    assert (done.returncode, "mcse" in done.stdout) == (2, True)
+    assert "Cannot write" in done.stderr

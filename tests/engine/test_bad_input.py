@@ -1,8 +1,10 @@
+import functools
 import random
 import threading
 import traceback
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from core_models import ar1, bridge, dispersed
@@ -36,6 +38,9 @@ BAD_OUTPUTS = [
     (IID(lambda rng: rng.random()), "vectorized=False"),
     (once(lambda rng: "text"), "holds str"),
     (once(lambda rng: {}), "empty dict"),
+    (once(lambda rng: [1.0, None]), "holds NoneType"),
+    (IID(lambda rng, n: rng.random(n).astype(object)), "astype"),
+    (IID(lambda rng, n: np.zeros(n, "f8,i8")), "structured"),
     (Chains(lambda rng, x: None, 0.0), "returned None"),
     (Chains(ar1, lambda rng: None), "init returned None"),
     (Chains(lambda x: -(x**2), 0.0), "RandomWalk"),
@@ -56,6 +61,7 @@ def test_unusable_outputs(job, words):
         (IID(lambda rng, n: rng.random((n, rng.integers(1, 3))), batch_size=5), "shape of output"),
         (once(lambda rng: rng.random(rng.integers(1, 3))), "shape of output 'x' changed"),
         (once(lambda rng: {rng.choice(["a", "b"]).item(): 1.0}), "names changed"),
+        (once(lambda rng: dict.fromkeys("ab" if rng.random() < 0.95 else "ba", 1)), "same order"),
         (Chains(lambda rng, x: [*x, 1.0], [], warmup=0), "shape of output 'x' changed"),
     ],
 )
@@ -139,6 +145,7 @@ def test_bad_arguments(options, words):
         (lambda: Chains(ar1), "one of init"),
         (lambda: Chains(ar1, 0.0, starts=[0.0]), "one of init"),
         (lambda: Chains(ar1, starts=[0.0], chains=2), "starts has 1"),
+        (lambda: Chains(ar1, starts=pd.DataFrame(np.ones((4, 2)))), "its rows"),
         (lambda: Chains(ar1, 0.0, thin=0), "thin"),
         (lambda: Chains(ar1, 0.0, warmup=-1), "warmup"),
         (lambda: Chains(None, 0.0), "step must be"),
@@ -176,6 +183,18 @@ FROZEN = scipy.stats.norm()
 FROZEN.random_state = 0
 
 
+VECTORIZED = np.vectorize(lambda u: u + OWN.random())
+
+
+@functools.cache
+def own():
+    return OWN
+
+
+def carrying(rng, state):
+    return state[0] + state[1].normal(), state[1]
+
+
 class Model:
     def __init__(self):
         self.source = random.Random(0)
@@ -195,9 +214,12 @@ class Model:
         (IID(lambda rng, n: OWN.random(n)), "captured"),
         (IID(lambda rng, n: FROZEN.rvs(n)), "captured"),
         (once(Model()), "captured"),
+        (IID(lambda rng, n: VECTORIZED(rng.random(n))), "captured"),
+        (IID(lambda rng, n: rng.random(n) + own().random(n)), "captured"),
+        (Chains(carrying, lambda rng: (rng.random(), OWN), observe=lambda s: s[0]), "captured"),
+        (Chains(carrying, (0.0, OWN), observe=lambda s: s[0]), "captured"),
         (once(lambda rng: np.random.default_rng().random(9)), "two different answers"),
         (IID(lambda rng, n: np.random.default_rng(0).random(n), batch_size=64), "duplicated"),
-        (Chains(lambda rng, s: s, {1, 2}, observe=len), "holds a set"),
         (Chains(lambda rng, s: s, lambda rng: (a := np.zeros(3), a[1:]), observe=len), "share mem"),
     ],
 )
@@ -210,3 +232,26 @@ def test_randomness_from_elsewhere_is_named(job, words):
 @pytest.mark.filterwarnings("error")
 def test_a_captured_generator_that_is_not_used_is_no_hazard():
     assert run(IID(lambda rng, n: FROZEN.rvs(n, random_state=rng))).check().ok
+
+
+def test_a_set_in_the_state_earns_only_a_warning():
+    with pytest.warns(MonteCarloWarning, match="holds a set"):
+        result = run(Chains(lambda rng, s: s, {1, 2}, observe=len))
+    assert "hazard" not in [finding.code for finding in result.check().findings]
+
+
+TABLE = np.ones((3, 3))
+ROW, KINDS = TABLE[0], {"a", "b"}
+
+
+class Walker:
+    x = 0.0
+
+    def move(self, rng):
+        self.x = rng.normal() + TABLE.sum() + ROW.sum() + len(KINDS)
+        return self
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_a_states_methods_use_is_not_part_of_it():
+    assert run(Chains(lambda rng, w: w.move(rng), Walker(), observe=lambda w: w.x)).complete

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import textwrap
 import threading
 import time
 import traceback
+import types
 import urllib.error
 import urllib.request
 
@@ -22,8 +24,10 @@ from core_models import JOBS, ar1, bridge, dispersed
 
 import mcdist
 from mcdist import IID, Chains, MonteCarloWarning, kernels
-from mcdist.engine import options
+from mcdist.engine import local, options
 from mcdist.engine.local import local_cluster
+from mcdist.jobs.hazards import Watch
+from mcdist.jobs.reach import reachable
 
 
 def here(job, n, **settings):
@@ -138,6 +142,24 @@ def test_errors_and_hazards_come_back_from_workers(cluster):
         mcdist.run(IID(lambda rng, n: own.random(n)), 100, client=client)
 
 
+def test_dasks_use_of_the_random_module_is_not_blamed_on_the_job(cluster):
+    def importing(rng):
+        import random as stock
+
+        return stock.random()
+
+    def seeding(rng):
+        return random.Random(int(rng.integers(2**63))).random()
+
+    for fn in (importing, lambda rng: random.random()):
+        with pytest.warns(MonteCarloWarning, match="Python's global"):
+            mcdist.run(IID(fn, vectorized=False), 9, client=cluster[0])
+    watch = Watch(reachable(seeding))
+    before = watch.states()
+    random.random()
+    assert not watch.since(before)
+
+
 def test_until_stops_at_the_same_count(cluster):
     job, rule = Chains(ar1, dispersed), mcdist.Precision(atol=0.05)
     remote, local = (
@@ -237,10 +259,69 @@ def test_a_long_run_moves_to_a_cluster_with_the_same_bits(monkeypatch, tmp_path,
             time.sleep(0.01)
         return ar1(rng, x)
 
-    job = Chains(step, dispersed, warmup=100)
+    job = Chains(step, dispersed, chains=2, warmup=100)
     moved = mcdist.run(job, 500, seed=1)
     assert seen.exists()
     assert moved.digest == here(job, 500).digest
+
+
+@pytest.mark.skipif(options.cores() < 2, reason="there is no second core to move to")
+@pytest.mark.parametrize("what", ["state", "job"])
+def test_a_run_that_cannot_move_goes_on_here(monkeypatch, what):
+    monkeypatch.setattr("mcdist.engine.venue.Venue.pays", lambda v, p, *_: v.automatic and p.known)
+
+    class Homebound:
+        def __reduce__(self):
+            return int, ("only here",)
+
+    held = Homebound() if what == "job" else None
+    job = Chains(
+        lambda rng, state, held=held: (rng.normal(), state[1]),
+        lambda rng: (0.0, threading.Lock() if what == "state" else None),
+        observe=lambda state: state[0],
+    )
+    with pytest.warns(MonteCarloWarning, match=f"stays on one core.* {what}"):
+        assert mcdist.run(job, 500, seed=1).digest == here(job, 500).digest
+
+
+def test_workers_that_cannot_import_are_not_started_for_ever(monkeypatch):
+    monkeypatch.setattr(
+        "mcdist.engine.local._tell", lambda child, _, tell=local._tell: tell(child, [])
+    )
+    with pytest.raises(RuntimeError, match="did not start"):
+        mcdist.run(IID(bridge), 9, workers=2)
+
+
+def test_caches_and_locks_in_a_module_travel_with_its_present_values(
+    tmp_path, cluster, monkeypatch
+):
+    source = """
+        import functools, threading
+        LOCK, SCALE = threading.Lock(), 2
+        @functools.lru_cache(99)
+        def fibonacci(k):
+            return k if k < 2 else fibonacci(k - 1) + fibonacci(k - 2)
+        class Model:
+            @functools.cached_property
+            def size(self):
+                return fibonacci(10)
+        def draw(rng, n):
+            with LOCK:
+                return SCALE * Model().size * rng.random(n)
+    """
+    module = types.ModuleType("locked")
+    module.__file__ = str(tmp_path / "locked.py")
+    monkeypatch.setitem(sys.modules, "locked", module)
+    exec(textwrap.dedent(source), vars(module))
+    module.SCALE = 3
+    remote = mcdist.run(IID(module.draw), 99, seed=1, client=cluster[0])
+    assert remote.digest == here(IID(lambda rng, n: 165 * rng.random(n)), 99).digest
+    with (
+        open(os.devnull, "w") as module.LOCK,
+        pytest.warns(MonteCarloWarning, match="afresh"),
+        pytest.raises(mcdist.InputError, match="No module named 'locked'"),
+    ):
+        mcdist.run(IID(module.draw), 99, client=cluster[0])
 
 
 def test_an_unguarded_script_with_a_module_beside_it(tmp_path, cluster):

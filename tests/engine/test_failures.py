@@ -103,3 +103,35 @@ def test_a_run_stopped_in_warm_up_has_an_empty_result(tmp_path):
     assert "Nothing has been computed" in repr(result)
     result.save(tmp_path / "empty.nc")
     assert mcdist.load(tmp_path / "empty.nc").digest == result.digest
+
+
+@pytest.mark.parametrize("kind", ["replicates", "chains"])
+def test_a_call_that_swallows_the_stop_is_not_counted(kind):
+    def careless(rng, state=None):
+        try:
+            os.kill(os.getpid(), signal.SIGUSR1)
+            time.sleep(1000)
+        except BaseException:
+            return -1.0
+
+    job = {
+        "replicates": IID(careless, vectorized=False),
+        "chains": Chains(careless, 0.0, warmup=0, batch_size=1),
+    }[kind]
+    with pytest.warns(MonteCarloWarning, match="ended early"):
+        assert mcdist.run(job, 9, workers=1).n == 0
+
+
+def test_a_signal_in_a_nested_run_stops_both_and_spoils_no_sample():
+    def inner(rng, signalling):
+        if signalling:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return 1.0
+
+    def outer(rng):
+        params = {"signalling": rng.random() == UNIFORMS[3]}
+        return mcdist.run(IID(inner, vectorized=False), 5, workers=1, params=params).n
+
+    with pytest.warns(MonteCarloWarning, match="SIGTERM.*n = 3 of 9"):
+        result = mcdist.run(IID(outer, vectorized=False), 9, seed=1, workers=1)
+    assert result.draws["x"].values.tolist() == [5, 5, 5]

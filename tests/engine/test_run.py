@@ -5,8 +5,10 @@ import sys
 from collections import namedtuple
 
 import numpy as np
+import pandas as pd
 import pytest
 import threadpoolctl
+import xarray as xr
 from core_models import JOBS, ar1, bridge, dispersed, replicate
 
 import mcdist
@@ -180,3 +182,25 @@ def test_a_small_run_imports_nothing_heavy():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert (done.stdout.strip(), done.stderr) == ("", "")
+
+
+def test_pandas_labels_are_names():
+    def columns(rng, n):
+        return {"u": rng.random(n), "hit": rng.random(n) < 0.5}
+
+    table = mcdist.IID(lambda rng, n: pd.DataFrame(columns(rng, n)), keep=True)
+    assert run(table, 9).digest == run(mcdist.IID(columns, keep=True), 9).digest
+    assert list(run(mcdist.IID(lambda rng, n: pd.Series(rng.random(n))), 9).batches) == ["x"]
+    # The commonest comes first, so by position each column would mix both.
+    counts = mcdist.IID(
+        lambda rng: pd.Series(rng.choice(["a", "b"], 99)).value_counts(), vectorized=False
+    )
+    with pytest.raises(mcdist.InputError, match="same order"):
+        run(counts, 20)
+
+
+def test_a_dataset_may_be_a_parameter():
+    job = mcdist.IID(lambda rng, n, data: rng.choice(data["y"].values, n))
+    first, second = (run(job, 9, params={"data": xr.Dataset({"y": ("i", [y])})}) for y in (1, 2))
+    assert second.batches["x"] == 2
+    assert first._record.spec.params != second._record.spec.params
