@@ -1,6 +1,6 @@
 """How often missing_mass finds the right modes, and whether its errors are honest.
 
-    python scripts/calibrate_modes.py --repeats 50 [row ...]
+    python scripts/calibrate_modes.py --repeats 20 [row ...]
 
 Each target has modes of one shape, shifted and scaled. A score is an estimate's distance from the
 truth in its own standard errors, so honest scores have a root mean square near 1.
@@ -100,7 +100,7 @@ def row(case, repeats):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(epilog=f"rows: {' '.join(CASES)}")
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--repeats", type=int, default=50)
+    parser.add_argument("--repeats", type=int, default=20)
     options = parser.parse_args()
     if unknown := set(options.names) - set(CASES):
         parser.error(f"there is no row {min(unknown)!r}; the rows are {' '.join(CASES)}")

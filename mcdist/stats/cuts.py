@@ -131,13 +131,17 @@ def _best_cut(
     white, tame = shape.whiten(points), shape.whiten(tame)
 
     ways = shape.root  # its rows are the columns' own axes
-    if points.shape[1] > 1:
+    # Among few points in many dimensions, a search is sure to find a valley.
+    search = 1 < points.shape[1] <= len(points) / 12
+    if 1 < points.shape[1] <= len(points) / 4:
         principal = np.linalg.eigh(shape.scatter)[1].T
         ends = np.vstack([principal[-3:], principal[:2]]) @ shape.root
-        ways = np.vstack([ways, ends, _slow(tame, cloud.chain[sample]), _pursued(tame, rng)])
+        ways = np.vstack([ways, ends, _slow(tame, cloud.chain[sample])])
+    if search:
+        ways = np.vstack([ways, _pursued(tame, rng)])
     ways = _unlike(_unit(ways))
     found = list(zip(deepest(ways @ white.T), ways, strict=True))
-    for _ in range(2 if points.shape[1] > 1 else 0):
+    for _ in range(2 if search else 0):
         found.sort(key=lambda pair: -min(pair[0].evidence))
         # In whitened space, the mean of one side is Fisher's discriminant.
         ways = _unit(np.array([(white @ way > valley.cut) @ tame for valley, way in found[:4]]))

@@ -24,7 +24,7 @@ WANDERING = 4.0
 """The effective draws that a chain can seem to have while it only wanders."""
 
 _NEIGHBOURS = 4
-_DISTANT = 50.0  # a squared distance: ten standard deviations, between equal parts
+_DISTANT = 40.0  # a squared distance: nine standard deviations, between equal parts
 _ISLAND = 30.0  # effective draws in every column, for a gap with no plane in it to count
 
 
@@ -159,7 +159,7 @@ def _judge(cloud: Cloud, a: Part, b: Part) -> list[Part] | None:
     # Counts in windows make little of a gap that is many standard deviations wide.
     needed = np.where((distance > _DISTANT) & (effective >= WANDERING), 0.3, 1.0) * EVIDENCE
     # And with few draws in many dimensions, some direction always shows a gap.
-    strong = (valley.evidence >= needed) & (distance * effective >= 10 * (len(way) - 1))
+    strong = (valley.evidence >= needed) & (distance * effective >= 20 * (len(way) - 1))
     if all(strong):
         return [a, b] if cloud.is_ridge(valley, line, points) else None
     if cloud.logp is not None and not _has_pass(cloud.logp, a, b):

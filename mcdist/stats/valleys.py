@@ -65,6 +65,16 @@ def _grid(size: int) -> np.ndarray:
     return np.unique(ranks.round().astype(int).clip(0, size - 1))
 
 
+def _gaps(ordered: np.ndarray) -> np.ndarray:
+    """Ranks on both sides of the most striking gaps, which a fixed grid would blur."""
+    size = ordered.shape[1]
+    beyond = np.minimum(np.arange(1, size), np.arange(size - 1, 0, -1))
+    spread = ordered[:, [3 * size // 4]] - ordered[:, [size // 4]] + 1e-100
+    gaps = np.diff(ordered) * np.sqrt(np.maximum(beyond - 5, 0))
+    ranks = gaps.argmax(axis=1)[np.argsort(-gaps.max(axis=1) / spread[:, 0])[:3]]
+    return np.r_[ranks, ranks + 1]
+
+
 def _evidence(
     peak: np.ndarray, peak_width: np.ndarray, floor: np.ndarray, width: np.ndarray
 ) -> np.ndarray:
@@ -117,7 +127,7 @@ def deepest(
     `between`, the floor must lie in that window.
     """
     ordered = np.sort(rows, axis=1)
-    ranks = _grid(ordered.shape[1])
+    ranks = np.union1d(_grid(ordered.shape[1]), _gaps(ordered))
     edges, top = ordered[:, ranks], len(ranks) - 1
     starts = [np.arange(0, len(ranks) - span, max(1, span // 3)) for span in _SPANS[:6]]
     begin = np.concatenate(starts)
@@ -129,7 +139,11 @@ def deepest(
     allowed = np.ones(width.shape)
     if between is not None:
         allowed *= (edges[:, begin] >= between[0]) & (edges[:, end] <= between[1])
-    evidence = left[0] * worth[0] * allowed, right[0] * worth[1] * allowed
+    # A narrow floor has many places in which to turn up by chance, and pays for them.
+    places = (-right[1] - left[1]) / np.maximum(3 * width, 1e-100)
+    price = 2 * np.log(np.maximum(places, 1))
+    evidence = [np.maximum(side[0] - price, 0) * allowed for side in (left, right)]
+    evidence = [evidence[0] * worth[0], evidence[1] * worth[1]]
     # The small second term settles ties where one side has no evidence at all.
     score = np.minimum(*evidence) + 1e-6 * np.minimum(left[0], right[0]) * allowed
 
@@ -153,13 +167,13 @@ def deepest(
 def liveliness(values: np.ndarray) -> float:
     """What a point of a sequence is worth at most, from how often it crosses its quartiles.
 
-    This is exact for AR(1), and is little lowered by rare jumps to other modes.
+    This is about right for AR(1), and is little lowered by rare jumps to other modes.
     """
     if len(values) < 4:
         return 0.0
     above = values > np.quantile(values, [0.25, 0.5, 0.75])[:, None]
     rates = (above[:, 1:] != above[:, :-1]).mean(axis=1) / [0.375, 0.5, 0.375]
-    return float(np.tan(np.pi / 4 * min(1.0, rates.max())) ** 2)
+    return float(np.tan(np.pi / 4 * min(1.0, rates.max() * (1 + 1 / np.sqrt(len(values))))) ** 2)
 
 
 def _spacing(views: np.ndarray) -> np.ndarray:

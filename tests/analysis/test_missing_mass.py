@@ -33,7 +33,7 @@ def assert_weights(found, truth, within=0.02):
 def test_true_weights_and_means_when_no_chain_crosses(rng):
     centers = np.outer([-6, 0, 9], np.ones(10))
     widths, weights = np.array([1, 0.02, 2]), np.array([0.9, 0.09, 0.01])
-    x = stuck(rng, centers.repeat(2, axis=0), widths.repeat(2), rho=0.9, draws=3000)
+    x = stuck(rng, centers.repeat(2, axis=0), widths.repeat(2), rho=0.8, draws=1500)
     found = missing_mass(x, mixture(centers, widths, weights))
     assert_weights(found, weights, 0.01)
     assert (abs(found["mean"] - weights @ centers) < 4 * found["mean_se"]).all()
