@@ -58,8 +58,7 @@ class Tally:
             self._measure()
             self._lane, self._first = lane, first
             if not fits:
-                each = max(layout.size * size, self.spec.form(layout.size).width)  # or its node
-                room = _BUFFER_BYTES // (8 * each) if chains == 1 else 0
+                room = _BUFFER_BYTES // (8 * layout.size * size) if chains == 1 else 0
                 self._buffer = np.empty((chains, max(batches, room), layout.size, size))
         target = self._buffer[:, self._filled : self._filled + batches]
         for name, where in layout.columns.items():
