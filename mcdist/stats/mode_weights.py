@@ -83,7 +83,12 @@ def examine(cloud: Cloud, modes: Modes, mode: int, rng: np.random.Generator) -> 
         return heights
 
     flow, error = imbalance(points, chain, restricted, rng)
-    mass = bridge(points, chain, restricted, rng) if modes.count > 1 else _WHOLE
+    mass = _WHOLE
+    if modes.count > 1:
+        mass = bridge(points, chain, restricted, rng)
+        # Where modes overlap, the border is a convention, and the mass that is in question counts.
+        shared = special.expit(-modes.regions.assign(cloud.points[sample])[1]).mean()
+        mass = Mass(mass.log, float(np.hypot(mass.error, shared)))
     return Health(effective, rhat, mass, abs(flow) > max(5 * error, 0.015))
 
 
