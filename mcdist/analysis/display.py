@@ -29,6 +29,8 @@ def to_error(value: float, error: float) -> str:
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
     """A summary as text, with no more digits than its errors support."""
+    if "sd" in table and table["sd"].isna().all() and table["mean"].notna().any():
+        table = table.drop(columns="sd")  # the method has none to give
     text = table.astype(object)
     errors = table.get("mcse", [math.nan] * len(table))
     for name, column in table.items():

@@ -27,6 +27,7 @@ from mcdist.jobs.ledger import Ledger
 from mcdist.jobs.program import Program
 from mcdist.jobs.shelf import MemoryShelf, Shelf, free_memory
 from mcdist.jobs.shift import Abandon
+from mcdist.jobs.weighted import own
 from mcdist.streams import check_seed
 
 if TYPE_CHECKING:
@@ -248,6 +249,8 @@ def _warn_of(result: Result, store: Store | None) -> None:
     if DUPLICATED in record.notes["hazards"]:
         warn(DUPLICATED)
     counts = record.moments.nonfinite.sum(axis=(0, 1, 2))
-    found = [(name, int(counts[where].sum())) for name, where in record.layout.columns.items()]
+    plain = record.spec.estimators[0]["kind"] == "mean"
+    shown = record.layout.variables if plain else own(record.layout)
+    found = [(v.name, int(counts[record.layout.columns[v.name]].sum())) for v in shown]
     if listed := ", ".join(f"{count:,} in {name!r}" for name, count in found if count):
         warn(f"Some outputs are NaN or infinite ({listed}). They are kept, and spoil those means.")
