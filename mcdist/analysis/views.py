@@ -48,6 +48,8 @@ def for_each_cell(
     cells = [Cell(record, index) for index in range(record.spec.cells)]
     if not all(cell.count for cell in cells):
         raise InputError("The result, or a cell of its sweep, has no draws yet.")
+    if any(cell.settings["kind"] not in ("mean", "replicates") for cell in cells):
+        raise InputError("This result's method has its own estimate and error. Use .summary().")
     names = choose(record.layout.columns, var_names)
     parts = [describe_view(_long_enough(_of_cell(cell, names))) for cell in cells]
     if clash := set(record.spec.sweep) & {*parts[0].variables, *parts[0].dims}:
@@ -80,7 +82,7 @@ def _of_sources(found: list[Source]) -> View:
 
 def _of_cell(cell: Cell, names: list[str]) -> View:
     record = cell.record
-    if record.draws and cell.count <= MOST_RANKED:
+    if all(name in record.draws for name in names) and cell.count <= MOST_RANKED:
         return _of_sources([cell.source(name) for name in names])
     variables = {variable.name: variable for variable in record.layout.variables}
     spans = (record.layout.columns[name] for name in names)

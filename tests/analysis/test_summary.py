@@ -237,5 +237,8 @@ def test_another_kind_of_estimator_serves_summary_check_and_precision(monkeypatc
     assert summary(result).loc["scaled", ["mean", "k"]].tolist() == [3, 7]
     assert mcdist.check(result).verdict == "NOT OK: odd (extra)."
     assert mcdist.check(result, "scaled").ok
+    for plain_only in (mcdist.mcse, mcdist.batch_means):
+        with pytest.raises(mcdist.InputError, match="its own estimate"):
+            plain_only(result)
     assert mcdist.Precision(atol=1.5, var_names="scaled")._judge(result).met
     assert mcdist.Precision(atol=0.5, var_names="scaled")._judge(result).factor == 4
