@@ -118,25 +118,35 @@ def side_by_side(repeats):
     return -(-repeats // WIDTH)
 
 
-def streamed_chains(repeats):
-    job = mcdist.Chains(
-        lambda rng, z, sd: 0.7 * z + sd * 0.51**0.5 * rng.standard_normal(WIDTH),
-        lambda rng, sd: sd * rng.standard_normal(WIDTH),
-        chains=2,
-        warmup=0,
-        observe=lambda z: {"x": np.cos(z), "square": z * z},
-        batch_size=16,
-        keep=False,
-    )
-    hits = [
-        covers(mcdist.control_variates(result, f"x[{i}]", {f"square[{i}]": 1}), np.exp(-0.5))
-        for result in runs(job, 1024, side_by_side(repeats), params={"sd": 1.0})
-        for i in range(WIDTH)
-    ]
-    yield Rate("control, 2 chains of 1,024, draws not kept", hits)
+STREAMED = mcdist.Chains(
+    lambda rng, z, sd: 0.7 * z + sd * 0.51**0.5 * rng.standard_normal(WIDTH),
+    lambda rng, sd: sd * rng.standard_normal(WIDTH),
+    chains=2,
+    warmup=0,
+    observe=lambda z: {"x": np.cos(z), "square": z * z},
+    batch_size=16,
+    keep=False,
+)
+
+
+def skewed_control(draws):
+    """What the control z**2 leaves of cos(z) is like z**4, which is very skewed."""
+
+    def row(repeats):
+        hits = [
+            covers(mcdist.control_variates(result, f"x[{i}]", {f"square[{i}]": 1}), np.exp(-0.5))
+            for result in runs(STREAMED, draws, side_by_side(repeats), params={"sd": 1.0})
+            for i in range(WIDTH)
+        ]
+        yield Rate(f"control, 2 chains of {draws:,}, draws not kept", hits)
+
+    return row
+
+
+def streamed_difference(repeats):
     hits = [
         covers(mcdist.difference(result, var_names="x"), np.exp(-0.605) - np.exp(-0.5))
-        for result in runs(job, 1024, side_by_side(repeats), sweep={"sd": [1.0, 1.1]})
+        for result in runs(STREAMED, 1024, side_by_side(repeats), sweep={"sd": [1.0, 1.1]})
     ]
     yield Rate("difference, 2 chains of 1,024, draws not kept", hits)
 
@@ -167,6 +177,16 @@ def out_of_step(repeats):
     yield Rate("difference, streams out of step", hits)
 
 
+def weighted(repeats):
+    def wide(rng, n, mu):
+        z = rng.normal(0, 2, n)
+        return z * z, z * z / 8 - (z - mu) ** 2 / 2
+
+    results = runs(methods.weighted(wide, False), 2000, repeats, sweep={"mu": [1.0, 1.1]})
+    hits = [covers(mcdist.difference(result), [0.21, 0])[0] for result in results]
+    yield Rate("difference, self-normalised importance sampling", hits)
+
+
 ROWS = {
     "crude": design(methods.crude, ("bridge", 1000)),
     "antithetic": design(methods.antithetic, ("bridge", 1000)),
@@ -181,9 +201,12 @@ ROWS = {
     ),
     "controls": controls,
     "kept_chains": kept_chains,
-    "streamed_chains": streamed_chains,
+    "skewed_short": skewed_control(1024),
+    "skewed_long": skewed_control(4096),
+    "streamed_difference": streamed_difference,
     "sweeps": sweeps,
     "out_of_step": out_of_step,
+    "weighted": weighted,
 }
 
 if __name__ == "__main__":

@@ -18,13 +18,15 @@ from mcdist.errors import InputError
 _BRIEF = 0.05  # seconds, below which a run's time is mostly overhead
 
 
-def compare(*results: Any, var_names: str | Iterable[str] | None = None) -> pd.DataFrame:
+def compare(
+    *results: Any, var_names: str | Iterable[str] | None = None, **named: Any
+) -> pd.DataFrame:
     """One table of what each method's answer cost, and whether the answers agree.
 
     Parameters
     ----------
-    *results : Result or DataFrame
-        Several, a list of them, or a dict that names them. A table from `control_variates`,
+    *results, **named : Result or DataFrame
+        Several, a list of them, or named by a dict or keywords. A table from `control_variates`,
         `delta`, `difference` or `derivative` serves too. The first is the baseline.
     var_names : str or list of str, optional
         By default the rows that all of them have. If each has one row, its name does not matter.
@@ -56,6 +58,11 @@ def compare(*results: Any, var_names: str | Iterable[str] | None = None) -> pd.D
     {'crude': 0.242, 'antithetic': 0.008}
     """
     entries = _labelled(results)
+    if twice := set(entries) & set(named):
+        raise InputError(f"Two of the results are called {min(twice)!r}. Name them all.")
+    entries |= named
+    if not entries:
+        raise InputError("There is nothing to compare. Pass results, or a dict that names them.")
     tables = {label: _table(label, entry, var_names) for label, entry in entries.items()}
     rows = _shared_rows(tables)
     first, notes = next(iter(tables.values())), []
@@ -95,8 +102,6 @@ def _labelled(results: tuple[Any, ...]) -> dict[Any, Any]:
     given: Any = results
     if len(results) == 1 and isinstance(results[0], Mapping | list | tuple):
         given = results[0]
-    if not len(given):
-        raise InputError("There is nothing to compare. Pass results, or a dict that names them.")
     if isinstance(given, Mapping):
         return dict(given)
     names = []

@@ -40,6 +40,7 @@ def test_rows_are_matched_by_name_and_cell():
 def test_methods_name_their_rows_and_bad_input_is_refused():
     results = [run(method(bridge, 5), 100) for method in (crude, antithetic)]
     assert list(compare(results).index) == ["crude", "antithetic"]
+    assert list(compare(results[0], pairs=results[1]).index) == ["crude", "pairs"]
     other = run(mcdist.IID(lambda rng, n: {"a": rng.random((n, 2))}), 100)
     for given, words in [((), "nothing"), ((other, 3), "int"), ((other, results[0]), "no row")]:
         with pytest.raises(mcdist.InputError, match=words):
