@@ -83,7 +83,7 @@ def uneven(repeats):
 def cauchy(repeats):
     for label, f, normalized, n in (
         ("self-normalised", lambda x: abs(x) < 1, False, 1000),
-        ("self-normalised", lambda x: abs(x) < 1, False, 10_000),
+        ("self-normalised", lambda x: abs(x) < 1, False, 4000),
         ("P(X > 2)", lambda x: x > 2, True, 10_000),
     ):
         job = methods.importance(f, log_cauchy, normal(), normalized)

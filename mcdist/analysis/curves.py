@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -48,7 +48,7 @@ class Curve:
         return {self.name: along(self.axes, value), f"{self.name}_mcse": along(self.axes, error)}
 
 
-def along(axes: dict[str, Sequence[Any]], values: Any) -> xr.DataArray:
+def along(axes: Mapping[str, Sequence[Any]], values: Any) -> xr.DataArray:
     """`values`, in C order, on these axes."""
     shape = [len(labels) for labels in axes.values()]
     coords = {axis: list(labels) for axis, labels in axes.items() if not isinstance(labels, range)}

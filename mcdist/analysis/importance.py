@@ -36,7 +36,9 @@ def estimate(cell: Cell, request: Request) -> Estimate:
     weights, tails = weights_of(streamed)
     variables = own(cell.record.layout)
     parts = [
-        _plain(streamed, v, request) if plain else _ratio(streamed, v, weights, tails, request)
+        _plain(streamed, v, tails, request)
+        if plain
+        else _ratio(streamed, v, weights, tails, request)
         for v in variables
         if request.wants(v.name)
     ]
@@ -79,7 +81,7 @@ def _beyond_floats(log_mean: np.ndarray) -> np.ndarray:
     return np.isfinite(log_mean) & (np.abs(log_mean) > _LOG_RANGE)
 
 
-def _plain(streamed: Streamed, variable: Variable, request: Request) -> Rows:
+def _plain(streamed: Streamed, variable: Variable, raw: Tails, request: Request) -> Rows:
     """The mean of weight x value. Only the weights where the value is not 0 matter to it."""
     names, values = streamed.cell.names(variable), streamed[variable.name]
     count, ess, tails = values.count, streamed[helper("size", variable.name)].ess, values.tails()
@@ -97,8 +99,9 @@ def _plain(streamed: Streamed, variable: Variable, request: Request) -> Rows:
             "proposal to where it is not 0; if it is so by design, leave it out with var_names."
         )
         findings.append(Finding("no_hits", names[i], message))
-    findings += _heavy(names, tails)
-    for i in np.flatnonzero(thin(ess, count, request) & ~tails.heavy):
+    heavy = tails.heavy_products(raw.heavy[0])
+    findings += _heavy(names, tails, heavy)
+    for i in np.flatnonzero(thin(ess, count, request) & ~heavy):
         message = (
             f"The estimate rests on about {ess[i]:.0f} of the {count:,} samples, too few for an "
             "error bar. Run longer, or move the proposal towards where the value is large."
@@ -114,8 +117,8 @@ def _plain(streamed: Streamed, variable: Variable, request: Request) -> Rows:
     return names, found, findings
 
 
-def _heavy(names: list[str], tails: Tails) -> Iterator[Finding]:
-    for i in np.flatnonzero(tails.heavy):
+def _heavy(names: list[str], tails: Tails, heavy: np.ndarray) -> Iterator[Finding]:
+    for i in np.flatnonzero(heavy):
         yield Finding(
             "heavy_tails",
             names[i],
@@ -166,7 +169,8 @@ def _ratio(
         else:
             findings.append(Finding("constant", names[i], f"{message}.", note=True))
     if not tails.heavy[0] and not thin(ess, count, request)[0]:
-        findings += _heavy(names, values.tails())
+        products = values.tails()
+        findings += _heavy(names, products, products.heavy_products(False))
     found = dict(mean=mean, sd=sd, mcse=error, ci_low=low, ci_high=high)
     found |= {"ess": ess.repeat(len(names)), "pareto_k": tails.shape.repeat(len(names))}
     return names, found, findings

@@ -110,7 +110,7 @@ def _value_findings(streamed: Streamed, curve: Curve, judged: bool) -> Iterator[
         )
         yield Finding("no_hits", names[i], message)
     tails = values.tails()
-    for i in np.flatnonzero(tails.heavy & judged):
+    for i in np.flatnonzero(tails.heavy_products(False) & judged):
         message = (
             f"Weight x value has a heavy tail: {tails.evidence(i)}. The error may be too small. "
             "Use a proposal that goes more often where the value times the density is large."

@@ -60,11 +60,15 @@ def _curves(streamed: Streamed) -> Iterator[Curve]:
 
     for variable in own(cell.record.layout):
         products = streamed[variable.name].block_mean.reshape(*w.shape, -1)
-        found = curve(variable, jackknife(np.divide, sizes, products, w[..., None]))
-        unknown = np.where(_never(found, cell), np.nan, found.found.error)
-        yield dataclasses.replace(found, found=found.found._replace(error=unknown))
+        mean = curve(variable, jackknife(np.divide, sizes, products, w[..., None]))
+        error = np.where(_never(mean, cell), np.nan, mean.found.error)
+        yield dataclasses.replace(mean, found=mean.found._replace(error=error))
     found = jackknife(lambda w: np.log(w) + weights.exponent * LN2, sizes, w)
-    yield curve(Variable(LOG_Z, lead, "float64"), found)
+    # Replicates that agree exactly may yet all have missed a rare death of a particle.
+    floor = 1 / (weights.count * cell.settings["particles"])
+    yield curve(
+        Variable(LOG_Z, lead, "float64"), found._replace(error=np.maximum(found.error, floor))
+    )
 
 
 def _never(curve: Curve, cell: Cell) -> np.ndarray:
@@ -95,6 +99,10 @@ def _run_findings(streamed: Streamed, weights: Columns) -> Iterator[Finding]:
             "Use more particles, or a step that keeps more of them alive.",
         )
         return
+    if not settings["threshold"]:  # weights that are never acted on matter only where they are used
+        times = streamed.cell.record.spec.coords.get("time", steps[-1:])
+        used = np.isin(np.arange(len(steps)), np.searchsorted(steps, times, side="right") - 1)
+        ess = np.where(used, ess, np.inf)
     least, uneven = ess.min(), weights.cv.max() > _UNEVEN
     if least < particles / 10 and (
         least < _FEWEST_PARTICLES or (uneven and least < particles / 100)

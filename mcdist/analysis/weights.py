@@ -12,8 +12,6 @@ from mcdist.analysis.findings import Finding
 from mcdist.stats.moments import Moments, rescaled
 from mcdist.stats.weights import LN2, pareto_k
 
-HEAVY = 0.5
-_HEAVY_BEYOND_MEAN = 0.8  # the same tail measured from the mean, which shows sooner but runs high
 _CARRIERS = 40  # a variance that more samples than this make up is well enough known
 _FEWEST = 10
 
@@ -83,20 +81,39 @@ class Columns:
             varies = self.sd > 1e-9 * np.abs(self.mean)
             carriers = np.where(varies, float(self.count) ** 2 / fourth, np.inf)
         shape, beyond = np.array(shapes).T
-        heavy = ((shape > HEAVY) | (beyond > _HEAVY_BEYOND_MEAN)) & (carriers < _CARRIERS)
-        lone = (carriers < (5 if self.count >= 1000 else 1.25)) & (self.count >= 100)
-        return Tails(shape, carriers, heavy | lone)
+        return Tails(self.count, shape, beyond, carriers)
 
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """Pareto k, about how many samples make up the variance, and whether that spoils the error."""
+    """Pareto k, the same measured from the mean, and about how many samples make the variance.
 
+    The limits part a normal proposal for a Cauchy target from lognormal weights and squared
+    normals, whose fitted k is high in a small sample but falls as it grows.
+    """
+
+    count: int
     shape: np.ndarray
+    beyond: np.ndarray
     carriers: np.ndarray
-    heavy: np.ndarray
 
-    def evidence(self, i: int) -> str:
+    @property
+    def heavy(self) -> np.ndarray:
+        """Which columns of weights have tails that spoil an error."""
+        limit = max(0.6, 0.8 * (1000 / self.count) ** 0.18)
+        return self._spoilt((self.shape > 0.5) | (self.beyond > limit), 4)
+
+    def heavy_products(self, weights_are_heavy: bool) -> np.ndarray:
+        """The same for weight x value, where heavy weights leave less benefit of the doubt."""
+        if weights_are_heavy:
+            return self._spoilt(self.shape > 0.25, 4)
+        return self._spoilt(self.shape > 0.5 + 0.4 * (1000 / self.count) ** 0.3, 2)
+
+    def _spoilt(self, long: np.ndarray, fewest: float) -> np.ndarray:
+        lone = (self.carriers < (fewest if self.count >= 1000 else 1.25)) & (self.count >= 100)
+        return (long & (self.carriers < _CARRIERS)) | lone
+
+    def evidence(self, i: int | np.integer) -> str:
         carriers = max(1, round(self.carriers[i]))
         shape = f", and Pareto k is {self.shape[i]:.2f}" if self.shape[i] > 0.3 else ""
         return (
@@ -118,12 +135,9 @@ class Streamed:
         span, total, nodes = self.cell.record.layout.columns[name], self.total, self.nodes
         used = nodes.slice_count > 0
         fields = (nodes.slice_mean, nodes.slice_low, nodes.slice_high)
-        return Columns(
-            self.cell.count,
-            *(field[span] for field in (total.mean, total.sd, total.exponent, total.nonfinite)),
-            nodes.slice_count[used],
-            *(field[:, span].swapaxes(1, 2)[used] for field in fields),
-        )
+        mean, low, high = (field[:, span].swapaxes(1, 2)[used] for field in fields)
+        whole = total.mean[span], total.sd[span], total.exponent[span], total.nonfinite[span]
+        return Columns(self.cell.count, *whole, nodes.slice_count[used], mean, low, high)
 
 
 def too_few(count: int, what: str = "sample") -> list[Finding]:
@@ -132,7 +146,7 @@ def too_few(count: int, what: str = "sample") -> list[Finding]:
 
 
 def nonfinite(names: Sequence[str], values: Columns) -> Iterator[Finding]:
-    for i in np.flatnonzero(values.nonfinite):
+    for i in np.flatnonzero(values.nonfinite).tolist():
         yield Finding(
             "nonfinite",
             names[i],

@@ -54,8 +54,7 @@ def anneal(
         ``init(rng, **params) -> x``, or one state for every start. By default, uniform in `bounds`.
     propose : callable, optional
         ``propose(rng, x, **params) -> y``, given a copy of the state, which may be anything.
-        Without it the state is continuous, and moves one coordinate at a time by steps that size
-        themselves.
+        Without it the state is continuous, and moves by steps that size themselves.
     apply : callable, optional
         With it a move costs O(1): ``propose(rng, x) -> (change, delta)`` leaves `x` alone and
         gives the change in energy, and ``apply(x, change) -> x`` makes a change, in place or not.
@@ -170,7 +169,8 @@ class _Anneal(IID):
         job, fn = copy.copy(self), self._fn
         if fn.propose is None and fn.scale is None:
             fn = dataclasses.replace(fn, scale=_scale(fn, params, pilot))
-        rises, strides = _survey(fn, params, pilot)
+        walks = _tried(lambda i: fn.survey(pilot(i), params), _PILOT_STARTS)
+        rises, strides = ([size for walk in walks for size in walk[k]] for k in (0, 1))
         if callable(fn.betas):
             stages, beta = min(fn.steps, _MOST_STAGES), bound(fn.betas, "beta(step)", 1, params)
             betas = _schedule([beta(i * fn.steps // stages) for i in range(stages)], fn.steps)
@@ -196,25 +196,25 @@ class _Anneal(IID):
 
 
 def _scale(fn: Annealer, params: Mapping[str, Any], pilot: Pilot) -> np.ndarray:
-    starts = [fn.start(pilot(_PILOT_STARTS + i), params) for i in range(16)]
+    starts = _tried(lambda i: fn.start(pilot(_PILOT_STARTS + i), params), 16)
+    starts = starts or [fn.start(pilot(_PILOT_STARTS), params)]  # which raises its error
     (low, high), points = fn.limits(starts[0]), np.array([flat(x) for x in starts])
     spread = np.ptp(points, axis=0) / 2
     spread = np.where(spread > 0, spread, np.maximum(np.abs(points[0]), 1.0))
     return np.where(np.isfinite(high - low), (high - low) / 2, spread)
 
 
-def _survey(fn: Annealer, params: Mapping[str, Any], pilot: Pilot) -> tuple[list, list]:
-    """A pilot's other failures are left for the run, which says where they happen."""
-    rises, strides = [], []
-    for index in range(_PILOT_STARTS):
+def _tried(attempt: Function, count: int) -> list[Any]:
+    """What succeeds. A pilot's failures are left for the run, which says where they happen."""
+    found = []
+    for index in range(count):
         try:
-            found = fn.survey(pilot(index), params)
+            found.append(attempt(index))
         except OutputError:
             raise
         except Exception:
             continue
-        rises, strides = rises + found[0], strides + found[1]
-    return rises, strides
+    return found
 
 
 def _typical(sizes: list[float], otherwise: float) -> float:

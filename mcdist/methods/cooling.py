@@ -16,6 +16,7 @@ from mcdist.jobs.compiled import Function
 from mcdist.kernels.states import clone, flat, like
 
 NOT_AN_ENERGY = "energy returned NaN or -inf. Return +inf for a state that is forbidden."
+_REMEMBERED = 32
 _NO_DELTA = "propose gave a change in energy of NaN or -inf. Give +inf for a forbidden move."
 
 
@@ -71,39 +72,53 @@ def local_changes(propose: Function, apply: Function) -> Function:
 
 
 def coordinates(energy: Function) -> Function:
-    """Heavy-tailed steps in one coordinate at a time, each sized so that about 2 in 5 are taken.
+    """Steps of three kinds. Most are in one coordinate, sized so that about 2 in 5 are taken.
 
-    The rows of `extra` are each coordinate's least value, greatest value and largest size.
+    Some are long, which keeps other wells in reach. Others follow the line between two recent
+    states, which lies along any narrow valley. The rows of `extra` are each coordinate's least
+    value, greatest value and longest usual step.
     """
 
     def loop(rng: Any, x: Any, now: float, betas: Any, steps: int, extra: Any, params: Any) -> Any:
         here, sizes, stages = flat(x).copy(), extra[2].copy(), len(betas)
-        best, least, i = here, now, 0
+        best, least, i, dim, done = here, now, 0, len(here), 0
+        past = np.zeros((_REMEMBERED, dim)) + here
         for stage in range(stages):
             beta = float(betas[stage])
             for _ in range((stage + 1) * steps // stages - stage * steps // stages):
-                i = (i + 1) % len(here)
-                # A step of any size up to the largest now and then keeps other wells in reach.
-                far = rng.random() < 0.2
-                size = extra[2, i] * rng.random() ** 2 if far else sizes[i]
-                there = here.copy()
-                there[i] += size * (rng.standard_normal() if far else rng.standard_cauchy())
-                taken = False
-                if (
-                    extra[0, i] <= there[i] <= extra[1, i]
-                    and abs(there[i] - here[i]) < 8 * extra[2, i]
-                ):
+                done += 1
+                if done % (4 * dim) == 0:
+                    past[done // (4 * dim) % _REMEMBERED] = here
+                there, kind, taken = here.copy(), rng.random(), False
+                if kind < 0.3 and dim > 1:
+                    a, b = int(rng.random() * _REMEMBERED), int(rng.random() * _REMEMBERED)
+                    length, allowed = rng.standard_normal() * rng.random(), True
+                    for j in range(dim):
+                        there[j] += length * (past[a, j] - past[b, j])
+                        allowed = allowed and _within(there[j], here[j], extra, j)
+                else:
+                    i = (i + 1) % dim
+                    if kind < 0.5:
+                        there[i] += extra[2, i] * rng.random() ** 2 * rng.standard_normal()
+                    else:
+                        there[i] += sizes[i] * rng.standard_cauchy()
+                    allowed = _within(there[i], here[i], extra, i)
+                if allowed:
                     new = energy(like(x, there.copy()), params)
                     taken = _accepts(rng, beta, now, new)
                     if taken:
                         here, now = there, new
                         if now < least:
                             best, least = here, now
-                if not far:
+                if kind >= 0.5:
                     sizes[i] = min(sizes[i] * (1.35 if taken else 0.82) + 1e-300, extra[2, i])
         return like(x, best), like(x, here), now, 0.0
 
     return loop
+
+
+def _within(new: float, old: float, extra: Any, i: int) -> bool:
+    return extra[0, i] <= new <= extra[1, i] and abs(new - old) < 8 * extra[2, i]
 
 
 def geometric(first: float, last: float, steps: int) -> np.ndarray:

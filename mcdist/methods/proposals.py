@@ -37,7 +37,7 @@ def _is_product(thing: Any) -> bool:
 
 def functions_of(name: str, proposal: Any) -> list[Function]:
     """The user's functions that make up a proposal, which is refused if it is none."""
-    if hasattr(proposal, "freeze") and getattr(proposal, "numargs", 0):
+    if hasattr(proposal, "freeze") and getattr(proposal, "numargs", None):
         raise InputError(f"{name} needs its parameters, as in scipy.stats.t(3).")
     if is_distribution(proposal) or _is_product(proposal):
         return []

@@ -11,6 +11,7 @@ from mcdist.arguments import whole
 from mcdist.errors import InputError
 from mcdist.methods.tuning import Family
 
+_SURE = 7.0  # log odds
 _ARGUMENTS = {
     "norm": ("loc", "scale"),
     "expon": ("loc", "scale"),
@@ -61,9 +62,23 @@ def tilts(distribution: Any, size: int | None = None, **options: Any) -> Family:
     given = {key: np.asarray(value) for key, value in given.items()}
     shape = np.broadcast_shapes(*(value.shape for value in given.values()))
     copies = shape if size is None else (whole("size", size), *shape)
-    # At theta = 1 / scale the tilted density has no integral.
-    high = (1 - 1e-9) / given.get("scale", 1.0) if name in ("expon", "gamma") else np.inf
-    return Family(_Tilt(name, given, copies), np.zeros(shape), bounds=(-np.inf, high), **options)
+    return Family(
+        _Tilt(name, given, copies), np.zeros(shape), bounds=_bounds(name, given), **options
+    )
+
+
+def _bounds(name: str, given: dict[str, Any]) -> tuple[Any, Any]:
+    """Short of tilts that have no integral, or that would all but never draw some outcome."""
+    if name in ("expon", "gamma"):
+        return -np.inf, (1 - 1e-9) / given.get("scale", 1.0)
+    if name == "norm":
+        return -np.inf, np.inf
+    with np.errstate(divide="ignore"):
+        if name == "poisson":
+            return np.minimum(-_SURE - np.log(given["mu"]), 0), np.inf
+        odds = np.log(given["p"]) - np.log1p(-given["p"])
+    odds = np.where(np.isfinite(odds), odds, 0.0)
+    return np.minimum(-_SURE - odds, 0), np.maximum(_SURE - odds, 0)
 
 
 @dataclass(frozen=True)
@@ -84,9 +99,7 @@ class _Tilt:
         elif self.name == "poisson":
             given["mu"] = given["mu"] * np.exp(theta)
         else:
-            # Short of certainty, so that the support stays the same.
-            tilted = np.minimum(special.expit(special.logit(given["p"]) + theta), 1 - 1e-12)
-            given["p"] = np.where(given["p"] == 1, 1.0, tilted)
+            given["p"] = special.expit(special.logit(given["p"]) + theta)
         return getattr(stats, self.name)(**given)
 
 

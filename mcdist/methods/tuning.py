@@ -20,7 +20,7 @@ from mcdist.methods.weighting import RESERVED
 from mcdist.stats.weights import effective_size, scaled, times
 
 _FIRST_STREAM = 16  # earlier pilot streams serve the weighted job itself
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 100
 _SETTLED_ROUNDS = 3
 _FEWEST_HITS = 10
 _ELITE = 0.05
@@ -46,8 +46,8 @@ class Family:
     bounds : (low, high), optional
         Limits on `theta`, each a number or an array.
     pilot : int
-        Samples in each round, of which there are 3 to 40. They use streams of their own, and
-        count towards neither n nor the estimate.
+        Samples in each round, of which there are 3 to about 100. They use streams of their own,
+        and count towards neither n nor the estimate.
 
     Notes
     -----
@@ -142,7 +142,8 @@ class Tuner:
             theta, now = self.search()
         # The fit of each parameter needs some effective samples of its own.
         wanted = min(30 + 10 * len(theta), self.size * _ELITE)
-        for _ in range(_MOST_ROUNDS):
+        last = self.rounds + _MOST_ROUNDS
+        while self.rounds < last:
             climbing = self.score is not None and now.hits < max(_FEWEST_HITS, 2 * len(theta))
             aim = self.elite(now) if climbing else now.log_ideal
             if not (aim > -np.inf).any():
@@ -150,10 +151,12 @@ class Tuner:
             aim, softened = _soften(aim, wanted)
             settled = 0 if climbing or softened else settled + 1
             by_variance = settled > 1 and self.family.by == "variance"
-            theta = self.refit(theta, now, aim, by_variance)
+            before, theta = theta, self.refit(theta, now, aim, by_variance)
             if settled == _SETTLED_ROUNDS:
                 break
             now = self.draw(theta)
+            if softened and not climbing and (not self.normalized or self.f is None):
+                theta, now = self.leap(before, theta, now)
         if not now.hits:
             raise self.no_hit()
         proposal = self.proposal(theta)
@@ -198,15 +201,28 @@ class Tuner:
         aim = now.log_weight if (now.log_weight[best] > -np.inf).any() else np.zeros(self.size)
         return np.where(best, aim, -np.inf)
 
+    def leap(self, before: np.ndarray, theta: np.ndarray, now: _Round) -> tuple[np.ndarray, _Round]:
+        """Double a step while typical weights grow, since each fit moves only about one sd."""
+        for _ in range(20):
+            further = np.clip(2 * theta - before, self.low, self.high)
+            found = self.attempt(further)
+            if not found or not np.median(found.log_weight) > np.median(now.log_weight) + 1:
+                break
+            theta, now = further, found
+        return theta, now
+
+    def attempt(self, theta: np.ndarray) -> _Round | None:
+        """A round at parameters that may not be those of any member."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self.draw(theta)
+        except (ValueError, ArithmeticError):
+            return None
+
     def search(self) -> tuple[np.ndarray, _Round]:
         """The first parameters, going outwards from the start, at which there are hits."""
         for theta in self.outwards():
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    found = self.draw(theta)
-            except (ValueError, ArithmeticError):  # not a member of the family
-                continue
-            if found.hits:
+            if (found := self.attempt(theta)) and found.hits:
                 return theta, found
         raise self.no_hit()
 
@@ -271,11 +287,12 @@ def _log_ideal(values: np.ndarray, log_weight: np.ndarray, normalized: bool) -> 
 
 
 def _soften(aim: np.ndarray, wanted: float) -> tuple[np.ndarray, bool]:
-    """Log weights flattened until `wanted` samples count, and whether they had to be."""
+    """Log weights, flattened if fewer than `wanted` samples count; and whether they were."""
     hits = int((aim > -np.inf).sum())
     if effective_size(scaled(aim)[0]) >= min(wanted, max(hits / 2, _FEWEST_HITS)):
         return aim, False
-    aim, power = aim - aim.max(), 1.0
-    while power > 1e-15 and effective_size(scaled(aim * power)[0]) < min(wanted, hits / 2):
+    # A fit to only the outermost few would shrink the proposal, and so stall it.
+    aim, power, least = aim - aim.max(), 1.0, max(min(wanted, hits / 2), hits / 5)
+    while power > 1e-15 and effective_size(scaled(aim * power)[0]) < least:
         power *= math.sqrt(0.5)
     return aim * power, True

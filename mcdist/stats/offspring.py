@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 def _edges(weight: np.ndarray, n: int) -> np.ndarray:
     """Cumulative weights that end at exactly n."""
-    edges = np.cumsum(weight)
+    edges = weight.cumsum()
     edges /= edges[-1]
     edges *= n
     return edges
