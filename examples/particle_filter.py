@@ -21,6 +21,7 @@ job = methods.smc(init, step, len(RETURNS), observe=lambda x: {"volatility": np.
 
 if __name__ == "__main__":
     result = mcdist.run(job, 30, seed=1, sweep={"memory": [0.5, 0.9, 0.98]})
-    print(result.summary(["log_z", "volatility[99]"]))  # log_z is the log likelihood
+    table = result.summary(["log_z", "volatility[99]"])  # log_z is the log likelihood
+    print(table[["mean", "mcse"]])
     print("Least effective sample size:", mcdist.curves(result)["ess"].min("step").values.round())
     print(result.check())
