@@ -13,7 +13,8 @@ def heading(result: Result) -> str:
     record = result._record
     spec, chains = record.spec, len(record.chain_ids)
     if spec.kind == "iid":
-        words = f"{result.n:,} {'samples' if spec.vectorized else 'replicates'}"
+        unit = "samples" if spec.vectorized else "replicates"
+        words = f"{result.n:,} {'evaluations' if spec.cost > 1 else unit}"
     else:
         of = f" of {spec.chains:,}" if chains < spec.chains else ""
         words = f"{chains:,}{of} chain{'s' * (spec.chains != 1)} x {result.n:,} draws"
