@@ -23,6 +23,9 @@ from mcdist.jobs.spec import Spec
 from mcdist.stats.moments import Moments
 
 FORMAT, VERSION = "mcdist result", 1
+# Beyond this, draws numbered 0, 1, ... are saved without their numbers, which xarray would build
+# in memory.
+_MOST_NUMBERED = 2**22
 EAGER_BYTES = 2**25
 """`load` reads draws at once up to this size, and leaves larger ones on disk."""
 
@@ -34,6 +37,9 @@ def save(record: Record, path: Path) -> None:
     if path.is_dir() and any(path.iterdir()) and not is_saved(path):
         raise InputError(f"{path} is a folder that holds no saved result, so it is left as it is.")
     tree = datasets.tree(record)
+    if len(runs := record.draw_runs) == 1 and runs[0][0] == 0 and runs[0][1] > _MOST_NUMBERED:
+        for group in tree.children.values():
+            group.dataset = group.to_dataset().drop_vars("draw", errors="ignore")
     tree["mcdist"] = xr.Dataset({"nodes": (("cell", "lane", "node", "field"), record.moments.data)})
     tree["mcdist"].attrs["record"] = json.dumps(_header(record))
     tree.attrs["format"] = FORMAT

@@ -103,3 +103,11 @@ def test_the_text_and_notebook_forms(swept):
 )
 def test_an_estimate_is_shown_to_its_error(value, error, text):
     assert to_error(value, error) == text
+
+
+def test_very_many_draws_are_saved_without_an_array_of_their_numbers(tmp_path, monkeypatch, swept):
+    monkeypatch.setattr("mcdist.io.saved._MOST_NUMBERED", 100)
+    swept.save(tmp_path / "run.nc")
+    with xr.open_dataset(tmp_path / "run.nc", group="posterior", engine="h5netcdf") as posterior:
+        assert "draw" not in posterior.coords
+    assert_same(mcdist.load(tmp_path / "run.nc"), swept)
