@@ -3,9 +3,47 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mcdist._version import __version__
+
+if TYPE_CHECKING:
+    from mcdist import kernels as kernels
+    from mcdist import methods as methods
+    from mcdist import plot as plot
+    from mcdist import variates as variates
+    from mcdist.analysis.batch_means import batch_means as batch_means
+    from mcdist.analysis.burn_in import burn_in as burn_in
+    from mcdist.analysis.check import check as check
+    from mcdist.analysis.compare import compare as compare
+    from mcdist.analysis.controls import control_variates as control_variates
+    from mcdist.analysis.curves import curves as curves
+    from mcdist.analysis.delta import delta as delta
+    from mcdist.analysis.density import density as density
+    from mcdist.analysis.diagnostics import autocorr as autocorr
+    from mcdist.analysis.diagnostics import autocorr_time as autocorr_time
+    from mcdist.analysis.diagnostics import ess as ess
+    from mcdist.analysis.diagnostics import mcse as mcse
+    from mcdist.analysis.diagnostics import rhat as rhat
+    from mcdist.analysis.distribution import ecdf as ecdf
+    from mcdist.analysis.distribution import quantile as quantile
+    from mcdist.analysis.loading import load as load
+    from mcdist.analysis.missing_mass import missing_mass as missing_mass
+    from mcdist.analysis.optima import optima as optima
+    from mcdist.analysis.precision import Precision as Precision
+    from mcdist.analysis.result import Result as Result
+    from mcdist.analysis.summary import summary as summary
+    from mcdist.analysis.sweeps import derivative as derivative
+    from mcdist.analysis.sweeps import difference as difference
+    from mcdist.analysis.thinning import thinning as thinning
+    from mcdist.analysis.weight_stats import weight_stats as weight_stats
+    from mcdist.engine.run import run as run
+    from mcdist.errors import InputError as InputError
+    from mcdist.errors import MonteCarloWarning as MonteCarloWarning
+    from mcdist.io.chains import read_chains as read_chains
+    from mcdist.jobs.chains import Chains as Chains
+    from mcdist.jobs.iid import IID as IID
+    from mcdist.streams import stream as stream
 
 # Names load on first use, so that a worker or `mcdist --help` never pays for xarray or Dask.
 _HOMES = {
