@@ -20,7 +20,7 @@ from mcdist.io.store import PARTS, Store
 from mcdist.jobs.work import Span, Task
 
 BRIDGE = Path(__file__).parents[1] / "examples" / "bridge.py"
-BATCHES_A_PART = 100
+BATCHES_A_PART = 25
 
 
 def build(path, count):

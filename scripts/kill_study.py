@@ -21,6 +21,7 @@ from pathlib import Path
 import h5netcdf  # noqa: F401
 import h5py  # noqa: F401
 import numpy as np
+import psutil
 
 import mcdist
 from mcdist.errors import MonteCarloWarning
@@ -28,53 +29,57 @@ from mcdist.io.store import Store
 
 
 def samples(rng, n, scale=1.0):
-    time.sleep(0.002)
     return rng.exponential(scale, (n, 2))
 
 
 def replicate(rng):
-    time.sleep(0.002)
     return rng.normal()
 
 
 def step(rng, x):
-    time.sleep(0.0002)
     return x / 2 + rng.normal(size=2)
 
 
 def logp(x):
-    time.sleep(0.0002)
     return -x @ x / 2
 
 
 KERNEL = mcdist.kernels.RandomWalk(logp)
 CASES = {
-    "vectorized": (mcdist.IID(samples, batch_size=100), 60_050, {}),
-    "sweep": (mcdist.IID(samples, batch_size=100, keep=True), 20_050, {"sweep": {"scale": [1, 2]}}),
-    "replicates": (mcdist.IID(replicate, vectorized=False), 500, {}),
-    "chains": (mcdist.Chains(step, np.zeros(2), warmup=400, batch_size=16), 505, {}),
-    "kernel": (mcdist.Chains(KERNEL, np.zeros(2), warmup=400, batch_size=16), 505, {}),
-    "until": (mcdist.IID(samples, batch_size=100), 10**7, {"until": mcdist.Precision(atol=0.01)}),
+    "vectorized": (mcdist.IID(samples, batch_size=100), 300_050, {}),
+    "sweep": (
+        mcdist.IID(samples, batch_size=100, keep=True),
+        100_050,
+        {"sweep": {"scale": [1, 2]}},
+    ),
+    "replicates": (mcdist.IID(replicate, vectorized=False), 8000, {}),
+    "chains": (mcdist.Chains(step, np.zeros(2), warmup=1500, batch_size=16), 4005, {}),
+    "kernel": (mcdist.Chains(KERNEL, np.zeros(2), warmup=1500, batch_size=16), 4005, {}),
+    "until": (mcdist.IID(samples, batch_size=100), 10**7, {"until": mcdist.Precision(atol=0.004)}),
 }
 
 
-def run(case, store=None):
+def run(case, store=None, save_every=120):
     job, n, options = CASES[case]
-    options = options | {"store": store, "save_every": 0.02, "progress": False}
+    options = options | {"store": store, "save_every": save_every, "progress": False}
     return mcdist.run(job, n, seed=1, workers=1, **options)
 
 
 def live(case, store, seconds):
-    """Run for so long. Returns whether the run had to be killed."""
+    """Run for so much processor time. Returns whether the run had to be killed."""
     child = os.fork()
     if child == 0:
         try:
-            run(case, store)
+            run(case, store, save_every=0.02)
             os._exit(0)
         except BaseException:
             traceback.print_exc()
             os._exit(1)
-    time.sleep(seconds)
+    # By the child's own clock, so that a busy machine does not kill it before it has begun.
+    process = psutil.Process(child)
+    while process.status() != psutil.STATUS_ZOMBIE and sum(process.cpu_times()[:2]) < seconds:
+        time.sleep(0.005)
+    time.sleep(seconds % 0.01)  # that clock ticks only every 10 ms
     os.kill(child, signal.SIGKILL)
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     if status not in (0, -signal.SIGKILL):
@@ -93,12 +98,14 @@ def stored_parts(store):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=200)
-    parser.add_argument("--life", type=float, default=0.4, help="the longest life, in seconds")
+    parser.add_argument(
+        "--life", type=float, default=0.15, help="the longest, in processor seconds"
+    )
     options = parser.parse_args()
     warnings.simplefilter("error", MonteCarloWarning)
     chance, expected = random.Random(1), {case: run(case).digest for case in CASES}
     total = wrong = 0
-    print(f"{'case':12}{'kills':>6}{'after progress':>16}{'in a write':>12}  digest")
+    print(f"{'case':12}{'kills':>6}{'after progress':>16}{'in a write':>12}  digest", flush=True)
     for case in itertools.cycle(CASES):
         if total >= options.kills:
             break

@@ -34,8 +34,9 @@ started=()
 finish() {
     local status=$?
     if ((${#started[@]})); then
-        kill "${started[@]}" 2>/dev/null || true
-        wait "${started[@]}" || true
+        # Their state is about to be deleted, and a worker that has lost its scheduler can hang.
+        kill -KILL "${started[@]}" 2>/dev/null || true
+        wait "${started[@]}" 2>/dev/null || true
     fi
     if ((status)); then echo "FAILED; the logs are in $work" >&2; else rm -rf "$work"; fi
 }

@@ -172,7 +172,8 @@ def compute(program: Program, span: Span, n: int, deadline: float = math.inf) ->
 
 def agrees(program: Program, piece: Piece, deadline: float = math.inf) -> bool | None:
     """Whether the model gives a piece's stored numbers, or None if time ran out."""
-    node, carry = piece.node, piece.mark.carry if piece.mark else None
+    node = piece.node
+    carry: Any = piece.mark.carry if piece.mark else None
     first = piece.stop if node is None else int(node.start[0])
     tables: list[Nodes] = []
     for begin, end in ((piece.begin, first), (first, piece.stop)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import secrets
 import time
@@ -104,16 +105,19 @@ class Writer:
                     "gives other numbers. Nothing was written. Use another store."
                 )
             self._set_aside()
-        self.wrote = True
+        # The first write also imports HDF5, so it says little of what the next will cost.
+        began, self.wrote = time.monotonic() if self.wrote else math.inf, True
         with writing(store.path):
             for short in sorted(self._buffers):
                 self._write_part(self._buffers[short].finish())
                 del self._buffers[short]
             self.journal["updated"] = time.time()
             files.write(store.path / JOURNALS / self._name, to_bytes(self.journal))
-        # Early parts come quickly, so that a short run has something to resume from.
+        # Early parts come quickly, so that a short run has something to resume from, but not so
+        # quickly that a slow disk takes much of its time.
         now = time.monotonic()
-        self._due = now + min(self.interval, max(_FIRST_INTERVAL, (now - self._began) / 2))
+        pause = max(_FIRST_INTERVAL, (now - self._began) / 2, 30 * (now - began))
+        self._due = now + min(self.interval, pause)
         self._bytes = 0
 
     def _write_part(self, work: Work) -> None:

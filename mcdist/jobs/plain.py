@@ -113,7 +113,7 @@ def _regions(arrays: list[np.ndarray]) -> dict[int, tuple[int, int, int]]:
             groups.append(([lo, hi], []))
         groups[-1][0][1] = max(groups[-1][0][1], hi)
         groups[-1][1].append(i)
-    found = {}
+    found: dict[int, tuple[int, int, int]] = {}
     for (lo, hi), members in groups:
         one = arrays[members[0]]
         if len(members) > 1 or (not one.flags.forc and hi - lo <= 16 * one.nbytes):
