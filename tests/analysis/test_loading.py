@@ -74,14 +74,14 @@ import mcdist
 from mcdist.cli import main
 
 store, room = sys.argv[1], 300 * 2**20
-job = mcdist.IID(lambda rng, n: np.full((n, 16), rng.random()), batch_size=2**13, keep=True)
+job = mcdist.IID(lambda rng, n: np.full(n, rng.random()), batch_size=2**17, keep=True)
 dask.config.set(scheduler="synchronous")
 mcdist.run(job, 1000, workers=1).summary()
 limit = psutil.Process().memory_info().data + room
 resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
-n = 5 * 2**19
+n = 5 * 2**23
 try:
-    np.ones((n, 16))
+    np.ones(n)
 except MemoryError:
     pass
 else:
