@@ -14,6 +14,7 @@ from mcdist.arguments import choice, whole
 from mcdist.engine import options
 from mcdist.engine.driver import Driver
 from mcdist.engine.keeper import Keeper, refuse_stranger
+from mcdist.engine.notices import non_finite, warn_of
 from mcdist.engine.plan import plan, samples, versions
 from mcdist.engine.process import one_thread
 from mcdist.engine.progress import Progress
@@ -22,12 +23,10 @@ from mcdist.engine.venue import Venue
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job, flag
 from mcdist.jobs.gather import gather
-from mcdist.jobs.hazards import DUPLICATED
 from mcdist.jobs.ledger import Ledger
 from mcdist.jobs.program import Program
 from mcdist.jobs.shelf import MemoryShelf, Shelf, free_memory
 from mcdist.jobs.shift import Abandon
-from mcdist.jobs.weighted import own
 from mcdist.streams import check_seed
 
 if TYPE_CHECKING:
@@ -151,7 +150,7 @@ def run(
     if share:
         notes["shard"] = list(share)
     result = _result(ledger, notes, goal if not done else None)
-    _warn_of(result, opened)
+    warn_of(result, opened.path if opened else None)
     return result
 
 
@@ -194,7 +193,7 @@ def _open_store(
 def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[str, Any]) -> bool:
     """Run to each count in turn until the rule is met. Returns whether the run came to its end."""
     ledger, keeper = driver.ledger, driver.keeper
-    passed = keeper.passed(until) if keeper else 0
+    passed, spoilt = keeper.passed(until) if keeper else 0, ""
     for count in [count for count in counts if count > passed] or counts[-1:]:
         try:
             ledger.extend(count)
@@ -207,7 +206,13 @@ def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[
         if not driver.work():
             return False
         with driver.stopper.halt, one_thread:  # judging may be slow, and must not delay a stop
-            verdict = until._judge(_result(ledger, notes))
+            so_far = _result(ledger, notes)
+            verdict = until._judge(so_far)
+        if not (verdict.met or spoilt or count == counts[-1]) and (spoilt := non_finite(so_far)):
+            warn(
+                f"{spoilt} If the rule covers them, it cannot be met, and the run goes to its cap."
+            )
+        del so_far  # it holds the draws, which the next stage copies to larger arrays
         notes["until"] = {"met": bool(verdict.met), "reason": verdict.reason}
         passed = passed if verdict.met else max(passed, count)
         if keeper:
@@ -224,33 +229,3 @@ def _result(ledger: Ledger, notes: dict[str, Any], short_of: int | None = None) 
     if short_of is not None:
         record = dataclasses.replace(record, goal=short_of, complete=False)
     return Result(record)
-
-
-def _warn_of(result: Result, store: Store | None) -> None:
-    record = result._record
-    if stopped := record.notes.get("stopped"):
-        advice = (
-            f"Run the same call again to go on from {store.path}."
-            if store
-            else ("The result holds the finished work. With store=, a run can be resumed.")
-        )
-        goal = record.goal * record.spec.cost
-        warn(f"The run ended early ({stopped}), at n = {result.n:,} of {goal:,}. {advice}")
-    elif (until := record.notes.get("until")) and not until["met"]:
-        warn(
-            f"The run reached its cap, n = {result.n:,}, short of the precision. {until['reason']}"
-        )
-    if record.failures:
-        warn(
-            f"{len(record.failures):,} failed and are left out, which can bias the estimates; see "
-            f"result.failures. The first, on stream {record.failures[0].stream}: "
-            f"{record.failures[0].error}"
-        )
-    if DUPLICATED in record.notes["hazards"]:
-        warn(DUPLICATED)
-    counts = record.moments.nonfinite.sum(axis=(0, 1, 2))
-    plain = record.spec.estimators[0]["kind"] == "mean"
-    shown = record.layout.variables if plain else own(record.layout)
-    found = [(v.name, int(counts[record.layout.columns[v.name]].sum())) for v in shown]
-    if listed := ", ".join(f"{count:,} in {name!r}" for name, count in found if count):
-        warn(f"Some outputs are NaN or infinite ({listed}). They are kept, and spoil those means.")

@@ -8,6 +8,7 @@ import itertools
 import pickle
 import random
 import sys
+import threading
 from functools import cached_property
 from types import FunctionType
 from typing import Any
@@ -58,6 +59,8 @@ def generators(reached: list[Any]) -> list[Any]:
 
 def _dask_is_running() -> bool:
     """Its threads draw from Python's generator, for which the job is not to blame."""
+    if any(thread.name == "mcdist-workers" for thread in threading.enumerate()):
+        return True  # a local cluster, which may still be importing Dask
     distributed = sys.modules.get("distributed")
     return distributed is not None and any(
         getattr(vars(distributed).get(kind), "_instances", True)

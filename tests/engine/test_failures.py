@@ -135,3 +135,10 @@ def test_a_signal_in_a_nested_run_stops_both_and_spoils_no_sample():
     with pytest.warns(MonteCarloWarning, match="SIGTERM.*n = 3 of 9"):
         result = mcdist.run(IID(outer, vectorized=False), 9, seed=1, workers=1)
     assert result.draws["x"].values.tolist() == [5, 5, 5]
+
+
+def test_a_rule_that_nan_has_spoilt_is_pointed_out_before_the_cap():
+    job = IID(lambda rng, n: np.where(rng.random(n) < 0.5, np.nan, 1.0), batch_size=1000)
+    with pytest.warns(MonteCarloWarning) as caught:
+        mcdist.run(job, 4000, seed=1, until=mcdist.Precision(atol=1))
+    assert ["cannot be met" in str(one.message) for one in caught] == [True, False, False]
