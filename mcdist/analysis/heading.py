@@ -12,12 +12,13 @@ def heading(result: Result) -> str:
     """One line on what was run, and how much of it."""
     record = result._record
     spec, chains = record.spec, len(record.chain_ids)
+    plural = "s" * (result.n != 1)
     if spec.kind == "iid":
-        unit = "samples" if spec.vectorized else "replicates"
-        words = f"{result.n:,} {'evaluations' if spec.cost > 1 else unit}"
+        unit = "sample" if spec.vectorized else "replicate"
+        words = f"{result.n:,} {'evaluation' if spec.cost > 1 else unit}{plural}"
     else:
         of = f" of {spec.chains:,}" if chains < spec.chains else ""
-        words = f"{chains:,}{of} chain{'s' * (spec.chains != 1)} x {result.n:,} draws"
+        words = f"{chains:,}{of} chain{'s' * (spec.chains != 1)} x {result.n:,} draw{plural}"
     if spec.sweep:
         words += f" in each of {spec.cells:,} cells"
     words += f", seed {spec.seed}"

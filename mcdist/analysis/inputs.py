@@ -23,6 +23,7 @@ _ACCEPTED = (
     "Pass a Result, a Dataset, a DataArray, a DataTree, an InferenceData, a dict of arrays, "
     "or an array shaped (chain, draw, ...)."
 )
+_WEIGHTED_KINDS = ("importance", "reweight", "smc")
 
 
 def record_of(x: Any) -> Record | None:
@@ -31,13 +32,25 @@ def record_of(x: Any) -> Record | None:
     return record if isinstance(record, Record) else None
 
 
-def as_dataset(x: Any) -> xr.Dataset:
+def refuse_weighted(record: Record) -> None:
+    """Figures and pictures that count each draw once would pass for those of the target."""
+    if any(settings["kind"] in _WEIGHTED_KINDS for settings in record.spec.estimators):
+        raise InputError(
+            "This result's samples are weighted, so its method has its own estimate and error. "
+            "Use .summary(). To look at kept draws without their weights, pass result.draws."
+        )
+
+
+def as_dataset(x: Any, *, weighted: bool = False) -> xr.Dataset:
     """The draws in `x`, with `chain` and `draw` as every variable's first dimensions.
 
     Lazy data stays lazy. An unnamed array is called `x`, and a 1-d array or an IID result is one
     chain. A list of chains may have unequal lengths. Variables with no `draw` dimension, and
-    those that are not real numbers, are left out.
+    those that are not real numbers, are left out. A result of weighted samples is refused, unless
+    the caller says by `weighted` that it will use the weights.
     """
+    if not weighted and (record := record_of(x)) is not None:
+        refuse_weighted(record)
     found = _unwrap(x)
     if "draw" not in found.dims:
         raise InputError(

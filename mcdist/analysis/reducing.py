@@ -15,6 +15,7 @@ from mcdist.analysis.estimators import Cell, Estimate, Request, estimate_cell
 from mcdist.analysis.findings import listed, printable
 from mcdist.analysis.inputs import as_dataset, choose, has_groups, record_of, select
 from mcdist.analysis.labels import label
+from mcdist.analysis.means import PLAIN_KINDS
 from mcdist.errors import InputError, warn
 from mcdist.jobs.record import Record
 from mcdist.stats.series import SHORTEST, Series
@@ -79,7 +80,7 @@ def from_summary(x: Any, var_names: Any, column: str) -> Any:
 
 def _of_record(record: Record, var_names: Any, column: str) -> xr.Dataset:
     cells = [Cell(record, index) for index in range(record.spec.cells)]
-    if any(cell.settings["kind"] != "mean" for cell in cells):
+    if any(cell.settings["kind"] not in PLAIN_KINDS for cell in cells):
         raise InputError("This result's method has its own estimate and error. Use .summary().")
     if not record.layout.variables:
         raise InputError("The result has no draws yet. Resume the run first.")

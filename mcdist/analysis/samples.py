@@ -164,7 +164,7 @@ def gather(
             if tail is not None and not record.spec.estimators[0].get("normalized"):
                 raise InputError(f"{_EXACT} This job was made with normalized=False.")
         independent = record.spec.kind == "iid" if independent is None else independent
-    draws = as_dataset(_oriented(x, given))
+    draws = as_dataset(_oriented(x, given), weighted=True)
     if not chain_lengths(draws).any():
         raise InputError("There are no draws.")
     sweep = {} if record is None else record.spec.sweep

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mcdist.analysis.assess import names_asked
 from mcdist.analysis.check import examine
-from mcdist.analysis.estimators import MIN_ESS, Estimate, Request
+from mcdist.analysis.estimators import MIN_ESS, Cell, Estimate, Request
 from mcdist.analysis.findings import about, printable
 from mcdist.jobs.record import Record
 
@@ -38,6 +38,9 @@ def judge(precision: Precision, result: Any) -> Judgement:
     found = examine(result, Request(names_asked(precision.var_names), thorough=True, min_ess=floor))
     factor, shortfall = _shortfall(precision, record, found)
     bars = [f for f in found.findings if not f.note and f.code not in _NO_BAR]
+    if precision.atol or precision.rtol:
+        exact = _proportions(record)
+        bars = [f for f in bars if f.code != "no_hits" or f.variable not in exact]
     if not bars and factor <= 1:
         return Judgement(True, f"Every estimate meets {_describe(precision)}.", factor)
 
@@ -60,6 +63,14 @@ def judge(precision: Precision, result: Any) -> Judgement:
         sentences.append(f"{'Also, ' * (len(sentences) > 1)}{bars[0]}")
         factor = factor if factor > 1 else np.nan
     return Judgement(False, " ".join(sentences), factor)
+
+
+def _proportions(record: Record) -> set[str]:
+    """The rows of independent bools. Their interval is exact even if they never change."""
+    cell = Cell(record, 0)
+    if record.spec.kind != "iid" or cell.settings["kind"] != "mean":
+        return set()
+    return {row for v in record.layout.variables if v.dtype == "bool" for row in cell.names(v)}
 
 
 def _describe(precision: Precision) -> str:

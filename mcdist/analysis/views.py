@@ -13,6 +13,7 @@ from mcdist.analysis.columns import Source, sources
 from mcdist.analysis.estimators import Cell
 from mcdist.analysis.inputs import as_dataset, choose, record_of, select
 from mcdist.analysis.mean import MOST_RANKED
+from mcdist.analysis.means import PLAIN_KINDS
 from mcdist.analysis.reducing import is_array
 from mcdist.errors import InputError
 from mcdist.stats.profile import describe, node_series
@@ -48,7 +49,7 @@ def for_each_cell(
     cells = [Cell(record, index) for index in range(record.spec.cells)]
     if not all(cell.count for cell in cells):
         raise InputError("The result, or a cell of its sweep, has no draws yet.")
-    if any(cell.settings["kind"] not in ("mean", "replicates") for cell in cells):
+    if any(cell.settings["kind"] not in PLAIN_KINDS for cell in cells):
         raise InputError("This result's method has its own estimate and error. Use .summary().")
     names = choose(record.layout.columns, var_names)
     parts = [describe_view(_long_enough(_of_cell(cell, names))) for cell in cells]

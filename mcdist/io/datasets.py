@@ -46,7 +46,7 @@ def label(spec: Spec, variable: Variable, values: Any, lead: Sequence[str] = ())
         axis in spec.coords and len(spec.coords[axis]) != size for axis, size in sizes
     ):  # a kernel's or method's own variable, which shares its name with one of the user's
         axes = tuple(f"{variable.name}_dim_{i}" for i in range(len(variable.shape)))
-    values = values.reshape(*spec.sweep_shape, *values.shape[1:])
+    values = values.reshape((*spec.sweep_shape, *values.shape[1:]))
     coords = {axis: spec.coords[axis] for axis in axes if axis in spec.coords} | spec.sweep
     array = xr.DataArray(values, dims=(*spec.sweep, *lead, *axes), coords=coords)
     return array.transpose(*lead, *spec.sweep, *axes).rename(variable.name)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends.locks import SerializableLock
 
 from mcdist.errors import InputError, warn
 from mcdist.io.columns import require_same
@@ -103,6 +104,15 @@ def _close(groups: dict[str, xr.Dataset]) -> None:
         group.close()
 
 
+def hdf5_options() -> dict[str, Any]:
+    """For xarray's h5netcdf engine.
+
+    Under its default lock xarray shares one handle a path, and so goes on reading a file that has
+    since been replaced.
+    """
+    return {"phony_dims": "sort", "lock": SerializableLock()}
+
+
 def _open(path: Path, chunks: dict[str, int] | None) -> dict[str, xr.Dataset]:
     engine = engine_of(path)
     options: dict[str, Any] = {"engine": engine, "chunks": chunks, "cache": False}
@@ -116,7 +126,7 @@ def _open(path: Path, chunks: dict[str, int] | None) -> dict[str, xr.Dataset]:
                     "Save the draws again as plain numbers."
                 )
     elif engine == "h5netcdf":
-        options["phony_dims"] = "sort"
+        options |= hdf5_options()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Object at .* is not recognized")

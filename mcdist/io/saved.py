@@ -15,6 +15,7 @@ import xarray as xr
 
 from mcdist.errors import InputError, StoreError
 from mcdist.io import datasets, files
+from mcdist.io.inference_data import hdf5_options
 from mcdist.io.store import check_version
 from mcdist.jobs.digest import digest
 from mcdist.jobs.outputs import Layout
@@ -103,7 +104,7 @@ def _open(path: Path, group: str | None) -> xr.Dataset:
     options: dict[str, Any] = {"group": group, "decode_times": False, "decode_timedelta": False}
     if path.is_dir():
         return xr.open_dataset(path, engine="zarr", consolidated=False, **options)
-    return xr.open_dataset(path, engine="h5netcdf", phony_dims="sort", **options)
+    return xr.open_dataset(path, engine="h5netcdf", **hdf5_options(), **options)
 
 
 def is_saved(path: Path) -> bool:

@@ -84,6 +84,10 @@ def check_call(
         signature.bind(*[None] * leading, **params)
     except TypeError as error:
         name = getattr(fn, "__name__", "the function")
+        if str(error).startswith("missing"):
+            hint = f"Give it a default, or a value in params or sweep. {hint}"
+        elif str(error).startswith("multiple"):
+            hint = f"mcdist passes that argument itself, so rename the parameter. {hint}"
         raise InputError(
             f"{name}{signature} cannot be called as {usage} with the params {list(params)}: "
             f"{error}. {hint}".strip()

@@ -85,7 +85,7 @@ class IID(Job):
 
     def _check(self, params: Mapping[str, Any]) -> None:
         if self._vectorized:
-            hint = "If it makes one replicate a call, pass vectorized=False."
+            hint = "If the function makes one replicate a call, pass vectorized=False."
             check_call(self._fn, "fn(rng, n, **params)", 2, params, hint)
         else:
             check_call(self._fn, "fn(rng, **params)", 1, params)

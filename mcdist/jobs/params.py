@@ -18,10 +18,17 @@ def accepted(fn: Callable[..., Any], params: Mapping[str, Any]) -> dict[str, Any
         slots = inspect.signature(fn.py_func if is_compiled(fn) else fn).parameters.values()  # type: ignore[attr-defined]
     except (TypeError, ValueError):
         return {}
-    if any(slot.kind is slot.VAR_KEYWORD for slot in slots):
+    if any(slot.kind is slot.VAR_KEYWORD for slot in slots) and not _is_scipy(fn):
         return dict(params)
     names = {s.name for s in slots if s.kind in (s.POSITIONAL_OR_KEYWORD, s.KEYWORD_ONLY)}
     return {name: value for name, value in params.items() if name in names}
+
+
+def _is_scipy(fn: Any) -> bool:
+    """SciPy's ``**kwds``, as in `stats.norm.logpdf`, are for its own arguments and not a run's."""
+    while isinstance(fn, functools.partial):
+        fn = fn.func
+    return str(getattr(fn, "__module__", "")).startswith("scipy.")
 
 
 def with_params(fn: Callable[..., Any], params: Mapping[str, Any]) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-INSTALL = "In the mcdist checkout, run: pip install '.[plot]'"
+INSTALL = "Run: pip install matplotlib (or, in the mcdist checkout, pip install '.[plot]')."
 MOST_PANELS = 12
 PANEL_SIZE = (4.2, 2.6)  # inches
 

@@ -148,7 +148,11 @@ def paint_running(axes: Axes, panel: Panel, row: pd.Series) -> None:
         for count, curve, colour in zip(counts, means, COLOURS, strict=False):
             axes.plot(count, curve, color=colour, linewidth=0.8, alpha=0.85)
     axes.set_xscale("log")
-    axes.set(xlabel=f"{panel.unit}s" + " a chain" * (len(means) > 1), ylabel="mean so far")
+    label = f"{panel.unit}s" + " a chain" * (len(means) > 1)
+    if len(n) == 1 and panel.source is None:
+        label += " (one batch: keep=True gives a curve)"
+    axes.set(xlabel=label, ylabel="mean so far")
+    axes.ticklabel_format(axis="y", useOffset=False)
     axes.margins(x=0.02)
     _log_ticks(axes)
 

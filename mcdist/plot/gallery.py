@@ -75,8 +75,7 @@ def exhibits(x: Any, found: Report, logp: Callable[..., Any] | None) -> list[Exh
                 panel = find_panels(x, name, sel, 1)[0][0]
             except InputError:  # a method's own row, or a cell with no draws yet
                 continue
-            plain = panel.cell is None or panel.cell.settings["kind"] == "mean"
-            if plain and panel.series.longest > 1:
+            if panel.plain and panel.series.longest > 1:
                 figure = _strip(panel, found.table.iloc[row], ladder)
                 shown.append(Exhibit(panel.title, caption, _png(figure)))
     return shown

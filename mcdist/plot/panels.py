@@ -13,8 +13,9 @@ import numpy as np
 from mcdist.analysis.assess import names_asked
 from mcdist.analysis.columns import Source, sources
 from mcdist.analysis.estimators import Cell, Request
-from mcdist.analysis.inputs import as_dataset, choose, record_of, select
+from mcdist.analysis.inputs import as_dataset, choose, record_of, refuse_weighted, select
 from mcdist.analysis.mean import MOST_RANKED
+from mcdist.analysis.means import PLAIN_KINDS
 from mcdist.errors import InputError
 from mcdist.jobs.record import Record
 from mcdist.stats.series import Series
@@ -46,7 +47,14 @@ class Panel:
 
     @property
     def unit(self) -> str:
+        if self.cell is not None and self.cell.record.spec.cost > 1:
+            return "replicate"
         return "sample" if self.independent else "draw"
+
+    @property
+    def plain(self) -> bool:
+        """Whether the mean of its values is the result's estimate."""
+        return self.cell is None or self.cell.settings["kind"] in PLAIN_KINDS
 
     @property
     def column(self) -> int:
@@ -100,6 +108,7 @@ def find_panels(x: Any, var_names: Names, sel: Selection, most: int) -> tuple[li
             for name, variable, element in rows[:most]
         ], len(rows)
 
+    refuse_weighted(record)
     cells = list(_cells(record, sel or {}))
     if not cells:
         raise InputError("The result has no draws yet. Resume the run first.")
@@ -156,7 +165,8 @@ def _cells(record: Record, sel: Mapping[str, Any]) -> Iterator[tuple[Cell, dict[
 
 def require_plain_means(panel: Panel) -> None:
     """The mean of what a method records is not its estimate, and must not be shown as that."""
-    if panel.cell is not None and (kind := panel.cell.settings["kind"]) != "mean":
+    if panel.cell is not None and not panel.plain:
+        kind = panel.cell.settings["kind"]
         raise InputError(
             f"This picture is of plain means, but the result's method ({kind}) has its own "
             "estimate and error. Use .summary()."
