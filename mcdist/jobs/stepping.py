@@ -22,9 +22,9 @@ __all__ = ["accepted", "as_move", "bind", "check_params", "group_size", "is_step
 
 
 def _is_kernel(obj: Any) -> bool:
-    """A kernel offers itself by its methods `sampler`, `group_size` and `functions`."""
+    """A kernel offers itself by its methods `_sampler`, `_group_size` and `functions`."""
     return not isinstance(obj, type) and all(
-        callable(getattr(obj, name, None)) for name in ("sampler", "group_size", "functions")
+        callable(getattr(obj, name, None)) for name in ("_sampler", "_group_size", "functions")
     )
 
 
@@ -35,7 +35,7 @@ def is_step(obj: Any) -> bool:
 
 def group_size(step: Any, chains: int) -> int:
     """How many of `chains` chains move in lockstep."""
-    return step.group_size(chains) if _is_kernel(step) else 1
+    return step._group_size(chains) if _is_kernel(step) else 1
 
 
 def check_params(step: Any, names: Iterable[str], *others: Any) -> None:
@@ -53,7 +53,7 @@ def check_params(step: Any, names: Iterable[str], *others: Any) -> None:
 def bind(step: Any, setting: Setting) -> Sampler:
     """The sampler for a kernel or a step function. Each function gets the params it names."""
     if _is_kernel(step):
-        return step.sampler(setting)
+        return step._sampler(setting)
     observer, call = Observer.of(setting), with_params(step, setting.params)
     if not compiled.is_compiled(step):
         return Stepper(call, observer.function, setting.warmup, setting.thin)

@@ -13,7 +13,8 @@ from mcdist.jobs import compiled
 from mcdist.jobs.compiled import Function
 from mcdist.jobs.params import accepted
 from mcdist.jobs.sampler import Sampler, Setting
-from mcdist.kernels.density import check_start, checked, number, unchanged
+from mcdist.kernels.density import check_harmless, check_start, checked, number, unchanged
+from mcdist.kernels.states import nearby
 
 _ROUNDS = 100
 _LONGEST_ROUND = 4096
@@ -78,15 +79,15 @@ class Context:
         """`fn` as a function of its first `arguments` arguments, and then `params`."""
         return compiled.caller(fn, arguments, list(self.params), accepted(fn, self.params))
 
-    def unchecked(self, logp: Function) -> Function:
+    def _unchecked(self, logp: Function) -> Function:
         """`logp` as ``density(x, params)``, returning whatever `logp` does."""
         return self.function(logp, 1)
 
     def density(self, logp: Function) -> Function:
         """`logp` as ``density(x, params)``, which raises an error at NaN, +inf or an array."""
-        return checked(self.unchecked(logp))
+        return checked(self._unchecked(logp))
 
-    def shared(self) -> Context:
+    def _shared(self) -> Context:
         """The context of a kernel that takes turns with others."""
         return dataclasses.replace(self, alone=False)
 
@@ -128,7 +129,7 @@ class Kernel:
     """
 
     stats: tuple[str, ...] = ()
-    in_blocks = True  # it can move one block of a Gibbs sampler's state
+    _in_blocks = True  # it can move one block of a Gibbs sampler's state
 
     def mover(self, context: Context) -> Function:
         """The function ``move(rng, x, stats, memory, params) -> x``, which takes one step."""
@@ -150,7 +151,7 @@ class Kernel:
         """Adapt `memory` in place before a round of warm-up, and return the state. Not compiled."""
         return x
 
-    def tunes(self) -> bool:
+    def _tunes(self) -> bool:
         """Whether `tune` does anything."""
         return type(self).tune is not Kernel.tune
 
@@ -162,17 +163,21 @@ class Kernel:
         """The user's functions. If all are Numba functions, the kernel runs compiled."""
         return [value for value in vars(self).values() if callable(value)]
 
-    def group_size(self, chains: int) -> int:
+    def _others(self, context: Context, x: Any, params: Any) -> list[Any]:
+        """Some states such as a move from `x` would give to `logp`."""
+        return nearby(x)
+
+    def _group_size(self, chains: int) -> int:
         """How many of `chains` chains move in lockstep."""
         return 1
 
-    def sampler(self, setting: Setting) -> Sampler:
+    def _sampler(self, setting: Setting) -> Sampler:
         """What moves the chains of a job."""
         from mcdist.kernels.driver import Driver
 
         return Driver.of(self, setting)
 
-    def context(self, params: Mapping[str, Any]) -> Context:
+    def _context(self, params: Mapping[str, Any]) -> Context:
         """The context in which this kernel runs alone, holding the params that it uses."""
         functions = self.functions()
         used = {name for fn in functions for name in accepted(fn, params)}
@@ -190,7 +195,8 @@ def begin(kernel: Kernel, context: Context, x: Any, params: Any) -> tuple[Any, A
     x, memory = kernel.start(context, x, params)
     if (logp := logp_of(kernel)) is None:
         return x, memory, 0.0
-    density = context.unchecked(logp)
+    density = context._unchecked(logp)
     lp = number(unchanged("logp", lambda given: density(given, params), x))
     check_start(lp, x)
+    check_harmless("logp", lambda given: density(given, params), kernel._others(context, x, params))
     return x, memory, lp

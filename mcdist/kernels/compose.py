@@ -22,7 +22,7 @@ class Step(Kernel):
 
     step: Function
 
-    in_blocks = False
+    _in_blocks = False
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         step = context.function(self.step, 2)
@@ -98,46 +98,49 @@ class Composite(Kernel):
     ) -> None:
         if not parts:
             raise InputError(f"{type(self).__name__} needs at least one part.")
-        self.parts = tuple(parts)
-        self.labels = tuple(labels or map(str, range(len(parts))))
-        self.weights = None if weights is None else _shares(weights, len(parts))
+        self._parts = tuple(parts)
+        self._labels = tuple(labels or map(str, range(len(parts))))
+        self._weights = None if weights is None else _shares(weights, len(parts))
         first = logp_of(parts[0])
         self._hands_on = first is not None and all(logp_of(part) is first for part in parts)
         self.logp = first if self._hands_on else logp
-        self.in_blocks = all(part.in_blocks for part in parts)
+        self._in_blocks = all(part._in_blocks for part in parts)
         self.stats = ("lp",) * (self.logp is not None) + tuple(
             f"{'_' * (name == 'lp')}{name}_{label}"
-            for part, label in zip(self.parts, self.labels, strict=True)
+            for part, label in zip(self._parts, self._labels, strict=True)
             for name in part.stats
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(type(part).__name__ for part in self.parts)})"
+        return f"{type(self).__name__}({', '.join(type(part).__name__ for part in self._parts)})"
 
     def functions(self) -> list[Function]:
         own = [] if self.logp is None else [self.logp]
-        return own + [fn for part in self.parts for fn in part.functions()]
+        return own + [fn for part in self._parts for fn in part.functions()]
 
-    def tunes(self) -> bool:
-        return any(part.tunes() for part in self.parts)
+    def _tunes(self) -> bool:
+        return any(part._tunes() for part in self._parts)
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         memories = []
-        for part in self.parts:
-            x, memory, _ = begin(part, context.shared(), x, params)
+        for part in self._parts:
+            x, memory, _ = begin(part, context._shared(), x, params)
             memories.append(memory)
         return x, tuple(memories)
 
+    def _others(self, context: Context, x: Any, params: Any) -> list[Any]:
+        return self._parts[0]._others(context._shared(), x, params) if self._hands_on else []
+
     def mover(self, context: Context) -> Function:
-        inner, hands_on, count = context.shared(), self._hands_on, len(self.parts)
-        moves = [p.mover(inner) if hands_on else refreshing(p, inner) for p in self.parts]
-        ends = np.cumsum([self.logp is not None, *(len(part.stats) for part in self.parts)])
+        inner, hands_on, count = context._shared(), self._hands_on, len(self._parts)
+        moves = [p.mover(inner) if hands_on else refreshing(p, inner) for p in self._parts]
+        ends = np.cumsum([self.logp is not None, *(len(part.stats) for part in self._parts)])
         spans = [(int(ends[k]), int(ends[k + 1])) for k in range(count)]
         choose = _chooser(moves, spans, context.is_compiled)
         density = context.density(self.logp) if self.logp else _no_density
         records = self.logp is not None and not hands_on
-        in_order = self.weights is None
-        edges = np.zeros(0) if self.weights is None else np.cumsum(self.weights)[:-1]
+        in_order = self._weights is None
+        edges = np.zeros(0) if self._weights is None else np.cumsum(self._weights)[:-1]
 
         def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
             first = 0 if in_order else _bisect(edges, rng.random())
@@ -154,15 +157,15 @@ class Composite(Kernel):
         return move
 
     def tune(self, context: Context, rng: Any, x: Any, memory: Any, params: Any, now: Round) -> Any:
-        for k, part in enumerate(self.parts):
-            if self.weights is None or self.weights[k] > 0:
-                x = part.tune(context.shared(), rng, x, memory[k], params, now)
+        for k, part in enumerate(self._parts):
+            if self._weights is None or self._weights[k] > 0:
+                x = part.tune(context._shared(), rng, x, memory[k], params, now)
         return x
 
     def report(self, memory: Any) -> dict[str, Any]:
         return {
             f"{name}_{label}": value
-            for part, label, own in zip(self.parts, self.labels, memory, strict=True)
+            for part, label, own in zip(self._parts, self._labels, memory, strict=True)
             for name, value in part.report(own).items()
         }
 

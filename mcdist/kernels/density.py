@@ -9,7 +9,7 @@ import numpy as np
 
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.compiled import Function, compiled_form
-from mcdist.kernels.states import brief, clone, like_rows, same
+from mcdist.kernels.states import brief, clone, like_rows, same, trial
 
 _NOT_ONE_NUMBER = "logp must return one real number, the log density of the whole state"
 _REMEDY = "Return a finite number inside the support and -inf outside it."
@@ -104,3 +104,10 @@ def unchanged(name: str, fn: Function, x: Any) -> Any:
             f"{name} changed the state in place, which would corrupt the chain. Work on a copy."
         )
     return result
+
+
+def check_harmless(name: str, fn: Function, states: list[Any]) -> None:
+    """Refuse an `fn` that changes any of `states`. A start alone can hide it: 0 / 2 is still 0."""
+    for state in states:
+        if not isinstance(state, int | float):
+            trial(lambda _, given: unchanged(name, fn, given), state)

@@ -53,7 +53,7 @@ class Driver:
 
     @classmethod
     def of(cls, kernel: Kernel, setting: Setting) -> Driver:
-        context = kernel.context(setting.params)
+        context = kernel._context(setting.params)
         params = tuple(context.params.values())
         loop = loop_of(kernel, context, params, Observer.of(setting), setting.thin)
         return cls(kernel, context, loop, setting.warmup)
@@ -76,7 +76,7 @@ class Driver:
 
     def warm(self, rngs: Rngs, state: Any, done: int, steps: int) -> Any:
         (x, stats, memory), end = state, done + steps
-        for now in Round.starting(self.warmup, done, steps) if self.kernel.tunes() else ():
+        for now in Round.starting(self.warmup, done, steps) if self.kernel._tunes() else ():
             x = self.loop.advance(rngs[0], x, stats, memory, done, now.first - done)
             done = now.first
             with between_steps(done):

@@ -11,10 +11,11 @@ import numpy as np
 from mcdist.arguments import choice, function
 from mcdist.errors import InputError
 from mcdist.jobs.compiled import Function, generate
-from mcdist.kernels.base import Context, Kernel, Round, begin
+from mcdist.kernels.base import Context, Kernel, Round, begin, logp_of
 from mcdist.kernels.blocks import access, check_key, fitted, read
 from mcdist.kernels.compose import Composite, as_kernel, refreshing
-from mcdist.kernels.states import trial
+from mcdist.kernels.density import check_harmless
+from mcdist.kernels.states import clone, trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Conditional(Kernel):
     key: Any
     draw: Function
 
-    in_blocks = False
+    _in_blocks = False
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         read(x, self.key)
@@ -56,18 +57,18 @@ class _BlockContext(Context):
         call = self._outer().function(fn, arguments)
         return generate(f"{given}params", [f"return call({given}params[0])"], call=call)
 
-    def unchecked(self, logp: Function) -> Function:
-        whole, put = self._outer().unchecked(logp), access(self.key).put
+    def _unchecked(self, logp: Function) -> Function:
+        whole, put = self._outer()._unchecked(logp), access(self.key).put
         return lambda value, params: whole(put(params[1], value), params[0])
 
 
 class Block(Kernel):
     """Moves block `key` by a kernel whose `logp` takes the whole state."""
 
-    in_blocks = False
+    _in_blocks = False
 
     def __init__(self, key: Any, kernel: Kernel) -> None:
-        if not kernel.in_blocks:
+        if not kernel._in_blocks:
             raise InputError(
                 f"{type(kernel).__name__} works on the whole state, so it cannot be given block "
                 f"{key!r} alone. Put it beside the Gibbs sampler, in a Cycle."
@@ -82,14 +83,20 @@ class Block(Kernel):
     def functions(self) -> list[Function]:
         return self.kernel.functions()
 
-    def tunes(self) -> bool:
-        return self.kernel.tunes()
+    def _tunes(self) -> bool:
+        return self.kernel._tunes()
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         inner = self._inner(context)
-        x = fitted(x, self.key, self.kernel.start(inner, read(x, self.key), (params, x))[0])
+        value = self.kernel.start(inner, read(x, self.key), (params, clone(x)))[0]
+        x, put = fitted(x, self.key, value), access(self.key).put
+        if (logp := logp_of(self.kernel)) is not None:
+            whole = context._unchecked(logp)
+            others = self.kernel._others(inner, value, (params, x))
+            states = [x, *(put(clone(x), other) for other in others)]
+            check_harmless("logp", lambda given: whole(given, params), states)
         value, memory, _ = begin(self.kernel, inner, read(x, self.key), (params, x))
-        return access(self.key).put(x, value), memory
+        return put(x, value), memory
 
     def mover(self, context: Context) -> Function:
         inner, (get, put) = refreshing(self.kernel, self._inner(context)), access(self.key)

@@ -6,11 +6,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mcdist.arguments import function
 from mcdist.errors import InputError
 from mcdist.jobs.compiled import Function, widen
 from mcdist.kernels.base import Context, Kernel
-from mcdist.kernels.density import number
+from mcdist.kernels.density import check_harmless, number
 from mcdist.kernels.states import clone, trial
 
 _UNCOVERED = (
@@ -72,15 +74,25 @@ class Independence(Kernel):
         density = law.logpmf if hasattr(law, "logpmf") else law.logpdf
         return [
             self.logp,
-            lambda rng: law.rvs(random_state=rng),
+            lambda rng: _one_draw(law, rng),
             self.log_q or (lambda y: density(y).sum()),
         ]
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
-        propose = context.function(self.functions()[1], 1)
-        for y in trial(lambda rng, _: propose(rng, params), x):
+        log_q, others = context.function(self.functions()[2], 1), self._others(context, x, params)
+        for y in others:
+            if hasattr(self.propose, "rvs") and np.size(y) != np.size(x):
+                raise InputError(
+                    f"The proposal draws states of shape {np.shape(y)}, but the start has shape "
+                    f"{np.shape(x)}. Give the distribution a parameter for each coordinate."
+                )
             x = widen(x, y)
+        check_harmless("log_q", lambda y: log_q(y, params), others)
         return x, ()
+
+    def _others(self, context: Context, x: Any, params: Any) -> list[Any]:
+        propose = context.function(self.functions()[1], 1)
+        return trial(lambda rng, _: propose(rng, params), x)
 
     def mover(self, context: Context) -> Function:
         logp = context.density(self.logp)
@@ -101,3 +113,10 @@ class Independence(Kernel):
             return x
 
         return move
+
+
+def _one_draw(law: Any, rng: np.random.Generator) -> Any:
+    y = law.rvs(random_state=rng)
+    # These two put an axis before a single draw.
+    extra = type(law).__name__ in ("dirichlet_frozen", "multinomial_frozen") and y.ndim == 2
+    return y[0] if extra else y

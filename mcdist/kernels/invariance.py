@@ -31,7 +31,7 @@ class Invariance:
     Attributes
     ----------
     ok : bool
-        The kernel moved, and `p_value` is above the level.
+        The kernel moved, and `p_value` is above `alpha`.
     p_value : float
         The chance of so large a shift in any statistic, were the kernel right.
     worst : str
@@ -72,14 +72,14 @@ def check_invariance(
     warmup: int = 200,
     observe: Callable[..., Any] | None = None,
     params: Mapping[str, Any] | None = None,
-    level: float = 0.001,
+    alpha: float = 0.001,
     seed: int | None = None,
 ) -> Invariance:
     """Test that exact draws from the target are still that after a few steps of a kernel.
 
     It compares `n` draws before and after, in the ranks of each number, their tails, their
     products in pairs, `logp` and how often each listed state occurs. How well the kernel mixes
-    plays no part: a right one fails with chance `level`, and one that cannot reach every state
+    plays no part: a right one fails with chance `alpha`, and one that cannot reach every state
     may pass.
 
     Parameters
@@ -100,7 +100,7 @@ def check_invariance(
         ``observe(state)`` gives the numbers to compare, for a state that is not made of numbers.
     params : dict, optional
         Passed to each function that names them.
-    level : float
+    alpha : float
         The chance of a false alarm.
     seed : int, optional
 
@@ -117,8 +117,8 @@ def check_invariance(
     warmup, params = whole("warmup", warmup, 0), dict(params or {})
     if (draw is None) == (states is None) or (states is not None and logp is None):
         raise InputError("Give either draw, for exact draws, or both states and logp.")
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, not {level!r}.")
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha must be between 0 and 1, not {alpha!r}.")
     for name, fn in {"draw": draw, "logp": logp, "observe": observe}.items():
         if fn is not None:
             function(name, fn)
@@ -132,7 +132,7 @@ def check_invariance(
     else:
         starts = [clone(draw(rng)) for _ in range(n + 1)]
 
-    sampler: Any = kernel.sampler(Setting(params, lambda state: 0, warmup, steps, 1))
+    sampler: Any = kernel._sampler(Setting(params, lambda state: 0, warmup, steps, 1))
     ends = []
     try:
         state = sampler.warm([rng], sampler.start([rng], [clone(starts.pop())]), 0, warmup)
@@ -151,7 +151,7 @@ def check_invariance(
             return Invariance(False, 0.0, "the share of states outside the support", np.inf, moved)
         names, table = ["logp", *names], np.column_stack([heights, table])
     worst, z, p_value = _compare(features | _rank_features(names, table))
-    return Invariance(moved > 0 and p_value > level, p_value, worst, z, moved)
+    return Invariance(moved > 0 and p_value > alpha, p_value, worst, z, moved)
 
 
 def _from_list(rng: np.random.Generator, states: Any, logp: Any, count: int) -> list[Any]:

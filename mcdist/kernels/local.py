@@ -56,7 +56,7 @@ class LocalMetropolis(Kernel):
     moves: int = 1
 
     stats = ("acceptance_rate",)
-    in_blocks = False
+    _in_blocks = False
 
     def __post_init__(self) -> None:
         function("propose", self.propose)

@@ -11,7 +11,7 @@ from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import flag
 from mcdist.jobs.compiled import Function, widen
 from mcdist.kernels.base import Context, Kernel
-from mcdist.kernels.density import number
+from mcdist.kernels.density import check_harmless, number
 from mcdist.kernels.states import clone, trial
 
 _NO_RATIO = (
@@ -95,7 +95,15 @@ class MetropolisHastings(Kernel):
                     "Hastings ratio, pass symmetric=False."
                 )
             x = widen(x, y)
+        if self.log_q is not None:
+            log_q = context.function(self.log_q, 2)
+            pairs = [[y, x] for y in self._others(context, x, params)]
+            check_harmless("log_q", lambda pair: log_q(pair[0], pair[1], params), pairs)
         return x, ()
+
+    def _others(self, context: Context, x: Any, params: Any) -> list[Any]:
+        propose = self._proposer(context)
+        return trial(lambda rng, given: propose(rng, given, params)[0], x)
 
     def _proposer(self, context: Context) -> Function:
         """``(rng, x, params) -> (y, log Hastings ratio)``, whichever way it was given."""

@@ -76,16 +76,16 @@ class RandomWalk(Kernel):
         if self.scale is not None:
             _check_scale(self.scale)
 
-    def group_size(self, chains: int) -> int:
+    def _group_size(self, chains: int) -> int:
         # A larger group is quicker, and more groups keep more workers busy: grow both alike.
         if not self.vectorized:
             return 1
         groups = 2 ** int(math.log2(max(1, chains // 16)) / 2)
         return -(-chains // max(groups, -(-chains // _LARGEST_GROUP)))
 
-    def sampler(self, setting: Setting) -> Sampler:
-        context = self.context(setting.params)
-        logp, params = context.unchecked(self.logp), tuple(context.params.values())
+    def _sampler(self, setting: Setting) -> Sampler:
+        context = self._context(setting.params)
+        logp, params = context._unchecked(self.logp), tuple(context.params.values())
         loop = None if self.vectorized else Single.loop_of(logp, context.is_compiled)
         return WalkSampler(
             logp, loop, params, self.scale, self.adapt, setting, Observer.of(setting)

@@ -156,8 +156,22 @@ def same(a: Any, b: Any) -> bool:
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(same, a, b))
     if isinstance(a, np.ndarray | np.generic | int | float | str | set | frozenset):
-        return bool(np.array_equal(a, b))  # type: ignore[arg-type]
+        floats = isinstance(a, np.ndarray) and a.dtype.kind == "f"
+        return bool(np.array_equal(a, b, equal_nan=floats))  # type: ignore[arg-type]
     return True
+
+
+def nearby(x: Any) -> list[Any]:
+    """Two states like `x`, just above it and well below; none unless it holds floats."""
+    if isinstance(x, float):
+        return [x + 0.001, x - 0.9]
+    if type(x) is dict:
+        moved = {name: found for name, part in x.items() if (found := nearby(part))}
+        return [x | {name: pair[k] for name, pair in moved.items()} for k in (0, 1) if moved]
+    if type(x) is not np.ndarray or x.dtype.kind != "f" or not x.ndim:
+        return []
+    uneven = np.linspace(0.9, 0.6, x.size, dtype=x.dtype).reshape(x.shape)
+    return [x + uneven / 1000, x - uneven]
 
 
 def shifted(vector: np.ndarray, direction: np.ndarray, distance: float) -> np.ndarray:

@@ -21,10 +21,10 @@ from mcdist.jobs.compiled import Function, is_compiled
 from mcdist.jobs.recording import Observer
 from mcdist.kernels import ladder, walkers
 from mcdist.kernels.base import Context, Kernel, Round
-from mcdist.kernels.density import check_start, refuse, together, unchanged
+from mcdist.kernels.density import check_harmless, check_start, refuse, together, unchanged
 from mcdist.kernels.driver import loop_of
 from mcdist.kernels.ladder import Ladder, exchange, pulls, replace_cold, scattered
-from mcdist.kernels.states import continuous, flat, like
+from mcdist.kernels.states import continuous, flat, like, nearby, trial
 from mcdist.kernels.survey import survey
 from mcdist.kernels.tuning import Tuner, best_size, first_axes, spread, start_memory, unpack
 
@@ -61,7 +61,8 @@ class Tempering(Kernel):
     -----
     ``sample_stats`` gets `lp` and `acceptance_rate` of the cold copy, and for each chain
     `temperature`, `swap_rate` and `round_trips`: how often, after warm-up, a copy came back to the
-    coldest rung from the hottest. The weights of modes rest on about that many observations.
+    coldest rung from the hottest. The weights of modes rest on about that many observations,
+    or far fewer for a mode of much smaller volume than the others, which can be missed.
 
     Examples
     --------
@@ -82,7 +83,7 @@ class Tempering(Kernel):
 
     # "lp" is not first, because the ladder keeps it: a vectorized logp cannot take one state.
     stats = ("acceptance_rate", "lp")
-    in_blocks = False
+    _in_blocks = False
 
     def __post_init__(self) -> None:
         function("logp", self.logp)
@@ -97,7 +98,7 @@ class Tempering(Kernel):
 
     def _heights(self, context: Context) -> Function:
         """``(x, points, params)``: the log density of each row of `points`, checked."""
-        rows, logp = together(context.unchecked(self.logp)), context.density(self.logp)
+        rows, logp = together(context._unchecked(self.logp)), context.density(self.logp)
 
         def at_once(x: Any, points: Any, params: Any) -> np.ndarray:
             values = rows(x, points, params)
@@ -131,6 +132,11 @@ class Tempering(Kernel):
         points = np.tile(flat(x), (count, 1))
         lps = unchanged("logp", lambda given: heights(x, given, params), points)
         check_start(lps[0], x)
+        others = nearby(points)
+        if self.propose is not None:
+            scatter = ladder.each(context.function(self.propose, 2))
+            others = trial(lambda rng, given: scatter(rng, x, given, None, params), points)
+        check_harmless("logp", lambda given: heights(x, given, params), others)
         rungs = ladder.new(points, lps, float(self.hottest))
         axes = first_axes(walking, None, "Tempering") / np.sqrt(rungs.betas)[:, None, None]
         return x, (*start_memory(axes), *rungs)
@@ -174,7 +180,7 @@ class Tempering(Kernel):
         self, context: Context, rng: Any, x: Any, memory: Any, params: Any, now: Round
     ) -> None:
         rungs, (axes, lessons) = Ladder(*memory[2:]), unpack(memory)
-        logp = context.unchecked(self.logp)
+        logp = context._unchecked(self.logp)
         if self.vectorized:
             rows = together(logp)
             cold: Any = walkers.Lockstep(lambda points: rows(x, points, params), x)

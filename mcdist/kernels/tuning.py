@@ -248,7 +248,7 @@ def tune_one(
     logp: Function, context: Context, rng: Any, x: Any, memory: Any, params: Any, now: Round
 ) -> Any:
     """`Kernel.tune` for one chain whose memory begins with that of `start_memory`."""
-    loop = walkers.Single.loop_of(context.unchecked(logp), context.is_compiled)
+    loop = walkers.Single.loop_of(context._unchecked(logp), context.is_compiled)
     walker = walkers.Single(loop, x, params)
     tuner = Tuner(walker, [rng], *unpack(memory), local=not context.alone)
     lp = np.array([context.density(logp)(x, params)])

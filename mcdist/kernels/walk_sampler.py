@@ -20,8 +20,8 @@ from mcdist.jobs.recording import Observer, join
 from mcdist.jobs.sampler import Setting, StepFailure, Stretch
 from mcdist.kernels import walkers
 from mcdist.kernels.base import Round
-from mcdist.kernels.density import check_start, number, together, unchanged
-from mcdist.kernels.states import continuous, flat, like, like_rows
+from mcdist.kernels.density import check_harmless, check_start, number, together, unchanged
+from mcdist.kernels.states import continuous, flat, like, like_rows, nearby
 from mcdist.kernels.tuning import Tuner, first_axes, new_lessons, spread
 
 Rngs = Sequence[np.random.Generator]
@@ -64,10 +64,12 @@ class WalkSampler:
             if self.loop is None:
                 rows = together(self.logp)
                 lp = unchanged("logp", lambda points: rows(form, points, self.params), point)
+                check_harmless("logp", lambda p: rows(form, p, self.params), nearby(point))
             else:
                 lp = np.array(
                     [number(unchanged("logp", lambda x: self.logp(x, self.params), form))]
                 )
+                check_harmless("logp", lambda x: self.logp(x, self.params), nearby(form))
         for x, value in zip(starts, lp, strict=True):
             check_start(value, x)
         state = {"form": form, "point": point, "lp": lp, "axes": axes}

@@ -141,11 +141,11 @@ def test_leaving_the_support_or_never_moving_fails():
     assert not still and "never" in str(still)
 
 
-def test_false_alarms_are_no_commoner_than_the_level():
+def test_false_alarms_are_no_commoner_than_alpha():
     def step(rng, x):
         return 0.6 * x + 0.8 * rng.normal()
 
-    settings = {"n": 200, "steps": 1, "warmup": 0, "level": 0.2}
+    settings = {"n": 200, "steps": 1, "warmup": 0, "alpha": 0.2}
     verdicts = [
         check_invariance(step, lambda rng: rng.normal(), seed=i, **settings) for i in range(50)
     ]

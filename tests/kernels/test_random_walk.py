@@ -156,9 +156,9 @@ def test_a_chain_in_lockstep_does_what_it_would_alone():
 
 
 def test_many_chains_make_several_groups():
-    sizes = [RandomWalk(rows, True).group_size(chains) for chains in (4, 64, 256, 10_000)]
+    sizes = [RandomWalk(rows, True)._group_size(chains) for chains in (4, 64, 256, 10_000)]
     assert sizes == [4, 32, 64, 127]
-    assert RandomWalk(normal).group_size(256) == 1
+    assert RandomWalk(normal)._group_size(256) == 1
 
 
 @given(st.integers(0, 10**6), st.lists(st.floats(0, 1), max_size=4))
@@ -172,7 +172,7 @@ def test_rounds_tile_warm_up_however_it_is_cut(warmup, shares):
 
 def test_memory_is_flat_in_the_length_of_warm_up():
     def peak(warmup):
-        sampler = RandomWalk(normal).sampler(Setting({}, None, warmup, 1, 64))
+        sampler = RandomWalk(normal)._sampler(Setting({}, None, warmup, 1, 64))
         rngs = [np.random.default_rng(1)]
         state = sampler.start(rngs, [np.ones(3)])
         tracemalloc.start()
