@@ -276,7 +276,8 @@ def log_density(name: str, distribution: Any, x: np.ndarray) -> np.ndarray:
     discrete = "DiscreteDistribution" in kinds or not hasattr(distribution, "sample")
     for method in ("logpmf", "logpdf") if discrete else ("logpdf", "logpmf"):
         if hasattr(distribution, method):
-            points = x.T if "dirichlet_frozen" in kinds else x  # it alone wants them along axis 1
+            last = kinds & {"dirichlet_frozen", "wishart_frozen", "invwishart_frozen"}
+            points = np.moveaxis(x, 0, -1) if last else x  # these want them along the last axis
             return _one_each(f"{name}.{method}", getattr(distribution, method)(points), x)
     raise InputError(
         f"{name} needs a density. Pass a frozen SciPy distribution, or a pair of functions "

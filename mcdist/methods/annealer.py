@@ -91,8 +91,12 @@ class Annealer:
         return np.array([_spread("bounds", end, x) for end in ends])
 
     def energy_of(self, x: Any, params: Mapping[str, Any]) -> float:
-        x = compiled.to_numba(x) if compiled.is_compiled(self.energy) else x
-        if not (value := as_energy(with_params(self.energy, params)(x))) > -math.inf:
+        given = compiled.to_numba(clone(x)) if compiled.is_compiled(self.energy) else clone(x)
+        value = as_energy(with_params(self.energy, params)(given))
+        # Only the loop over whole states hands `energy` a state that it goes on to use.
+        if self.propose and not self.apply and not same(x, compiled.from_numba(given)):
+            raise OutputError("energy changed the state in place. Work on a copy.")
+        if not value > -math.inf:
             raise InputError(f"At {brief(x)}, {cooling.NOT_AN_ENERGY}")
         return value
 

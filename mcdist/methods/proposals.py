@@ -89,7 +89,16 @@ def _density(distribution: Any, x: np.ndarray) -> np.ndarray:
     discrete = hasattr(getattr(distribution, "dist", distribution), "logpmf")
     discrete = discrete if old else "DiscreteDistribution" in kinds
     terms = distribution.logpmf(x) if discrete else distribution.logpdf(x)
+    if terms.shape != x.shape:
+        raise _misfit(f"parameters of shape {terms.shape[1:]}", x)
     return terms.reshape(len(x), -1).sum(axis=1)
+
+
+def _misfit(what: str, x: Any) -> InputError:
+    return InputError(
+        f"A density has {what}, but each point has shape {np.shape(x)[1:]}. Give the target and "
+        "the proposal the same coordinates."
+    )
 
 
 def _one_each(name: str, values: Any, n: int) -> np.ndarray:
@@ -117,6 +126,8 @@ class Density:
 
     def __call__(self, x: Any, n: int) -> np.ndarray:
         if _is_product(self.source):
+            if np.shape(x)[1:2] != (len(self.source),):
+                raise _misfit(f"a list of {len(self.source)} distributions", x)
             return np.sum([_density(part, x[:, i]) for i, part in enumerate(self.source)], axis=0)
         if is_distribution(self.source):
             return _density(self.source, x)

@@ -32,6 +32,8 @@ from mcdist.stats.weights import scaled, times
 _BATCH = 2**10  # errors come from the spread between blocks, so even a short run needs several
 _MOST_TARGETS = 1000
 _STEP = 1e-5
+_BEND = 1e-6  # a second difference of logp that shows a step too long
+_SHORTENINGS = 4
 _SLOPE = helper("slope", LOG_Z)
 
 
@@ -139,6 +141,13 @@ class _Targets:
         for k, value in enumerate(self.values):
             step = _STEP * max(abs(value), least)
             logs[k], above, below = at(value), beside(value + step), beside(value - step)
+            # The size of a value is only a guess at its scale: a location may be 1e6 +- 1.
+            for _ in range(_SHORTENINGS):
+                near_zero = 1e-9 * least < abs(value) < 1000 * step
+                if step < 1e-11 * abs(value) or not _too_long(logs[k], above, below, near_zero):
+                    break
+                step = (value + step / 100) - value
+                above, below = beside(value + step), beside(value - step)
             with np.errstate(invalid="ignore"):
                 up, down = (above - logs[k]) / step, (logs[k] - below) / step
                 # At the end of the parameter's range there is only one side.
@@ -153,6 +162,15 @@ class _Targets:
         reserved = (LOG_WEIGHT, LOG_Z, "log_likelihood", "ess", "pareto_k", self.name)
         values = values_of("f", evaluate(self.f, x, log_weight), n, reserved)
         return values | {LOG_WEIGHT: log_weight, _SLOPE: slopes.T}
+
+
+def _too_long(logs: np.ndarray, above: np.ndarray, below: np.ndarray, near_zero: bool) -> bool:
+    """Whether at most points logp bends within a step, or near 0 leaves the parameter's range."""
+    with np.errstate(invalid="ignore"):
+        bend = np.abs(above - 2 * logs + below)
+        long = np.where(np.isfinite(bend), bend > _BEND + 1e-14 * np.abs(logs), near_zero)
+    inside = np.isfinite(logs)
+    return bool(2 * np.count_nonzero(long & inside) > np.count_nonzero(inside))
 
 
 class _Reweight(IID):

@@ -130,6 +130,8 @@ class Swarm:
         return values_of("observe" if self.observe else "step", seen, self.particles, FIGURES)
 
     def _means(self, x: Any, weight: np.ndarray, total: float) -> Any:
+        if self.observe is not None and self.times is not None:
+            x = take(x, np.arange(self.particles))  # the particles go on, and it may work in place
         seen = x if self.observe is None else self.observe(x)
         # The usual case skips the checks of names, which would show in a small filter's time.
         if type(seen) is np.ndarray and seen.dtype.kind in "biuf" and seen.shape == weight.shape:

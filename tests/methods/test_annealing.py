@@ -8,6 +8,7 @@ from weighted_checks import assert_same_however_run, problems, run
 
 import mcdist
 from mcdist import InputError, methods
+from mcdist.errors import OutputError
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Some outputs are NaN")
 
@@ -160,3 +161,16 @@ def test_any_state_with_observe_and_the_findings():
 def test_bad_input(energy, options, words):
     with pytest.raises(InputError, match=words):
         run(methods.anneal(energy, **{"init": 1.0, "steps": 10} | options), 1)
+
+
+def test_an_energy_that_works_in_place_cannot_move_the_optimum():
+    def energy(x):
+        x -= 3
+        return x @ x
+
+    job = methods.anneal(energy, np.zeros(2), steps=1000)
+    found = mcdist.optima(mcdist.run(job, 2, seed=1, workers=1))
+    assert found["x"].values[0] == pytest.approx([3, 3], abs=0.05)
+    job = methods.anneal(energy, np.zeros(2), propose=lambda rng, x: x + rng.normal(size=2))
+    with pytest.raises(OutputError, match="in place"):
+        mcdist.run(job, 2, seed=1, workers=1)

@@ -236,3 +236,18 @@ def test_bad_simulators_params_and_results():
         run(methods.importance(np.abs, log_normal, normal()), 10, params={"men": 1})
     with pytest.raises(InputError, match="needs the Result of"):
         mcdist.weight_stats(run(mcdist.IID(lambda rng, n: rng.random(n)), 10))
+
+
+@pytest.mark.parametrize(
+    ("target", "proposal"),
+    [([stats.norm()] * 2, [stats.t(5)] * 3), (stats.norm([0, 0, 0]), stats.norm([0], 2))],
+)
+def test_target_and_proposal_must_have_the_same_coordinates(target, proposal):
+    with pytest.raises(InputError, match="same coordinates"):
+        run(methods.importance(lambda x: x[:, 0], target, proposal), 100)
+
+
+def test_a_proposal_of_matrices():
+    target, proposal = stats.wishart(5, np.eye(2)), stats.wishart(4, 1.5 * np.eye(2))
+    row = run(methods.importance(lambda x: x[:, 0, 0], target, proposal), 1000).summary().loc["x"]
+    assert abs(row["mean"] - 5) < 4 * row.mcse < 1

@@ -65,3 +65,15 @@ def test_only_targets_out_of_reach_are_flagged():
 def test_bad_input(over, options, words):
     with pytest.raises(InputError, match=words):
         methods.reweight(np.abs, log_normal, normal(), over, **options)
+
+
+def test_gradients_hold_where_a_value_is_far_from_its_own_scale():
+    law = stats.t(5)
+    far = methods.reweight(
+        lambda x: x - 1e6, lambda x, m: law.logpdf(x - m), stats.t(3, 1e6, 2), {"m": [1e6]}
+    )
+    assert_curve(mcdist.curves(run(far, 20_000)), "x_gradient", 1, 0.05)
+    tiny = methods.reweight(
+        lambda x: x * 1e-18, lambda x, m: np.log(m) - m * x, stats.expon(scale=2e9), {"m": [1e-9]}
+    )
+    assert_curve(mcdist.curves(run(tiny, 20_000)), "x_gradient", -1, 0.05)

@@ -147,3 +147,13 @@ def test_pinned():
 def test_bad_input(step, options, words):
     with pytest.raises(InputError, match=words):
         run(methods.smc(start, step, 3, **options), 2)
+
+
+def test_observe_may_work_in_place():
+    def square(x):
+        x *= x
+        return x
+
+    jobs = [methods.smc(start, filter_step, 3, observe=fn) for fn in (square, np.square)]
+    first, second = (run(job, 10).summary() for job in jobs)
+    assert first.equals(second)
