@@ -16,11 +16,12 @@ from mcdist.analysis.findings import Finding, listed
 from mcdist.analysis.known import Knowledge, Known
 from mcdist.analysis.means import PLAIN_KINDS, Means, Origin
 from mcdist.errors import InputError
-from mcdist.stats.combinations import Error, norm, regress
+from mcdist.stats.combinations import Error, norm, refitted, regress
 
 MOST_CONTROLS = 1000
 
 _BATCHES_EACH = 10  # for each coefficient that is fitted along chains
+_LONGEST_SLICE = 16  # independent samples; in longer slices the leverage of one is lost
 _CHANCE = 1e-5  # of calling a right mean wrong; low, since a skewed control has long tails
 
 
@@ -145,8 +146,19 @@ def _estimate(means: Means, targets: int, known: Known, level: float) -> Estimat
         # As for the intercept of a regression: the fit flatters the residuals, and is itself noisy.
         distance = fit.distance if means.independent else fit.rank
         flattery = np.sqrt((batches - 1) / (batches - 1 - fit.rank))
+        widening, skew = _widening(batches, fit.rank, distance), error.skew
+        parts = _batch_factor(means, factor, unit, batches)
+        if parts.shape[1] >= _BATCHES_EACH * fit.rank and parts[targets:][usable].any(axis=1).all():
+            ratio, pulled = refitted(
+                parts[:targets], parts[targets:][usable], relative, misses[usable] / scale
+            )
+            if parts.shape[1] < batches:  # a fit to the slices is noisier than the one made
+                ratio *= widening / _widening(parts.shape[1], fit.rank, distance)
+            widening = np.fmax(widening, ratio)
+            skew = np.where(np.abs(pulled) > np.abs(skew), pulled, skew)
         error = error._replace(
-            mcse=error.mcse * flattery * np.sqrt(1 + distance / (batches - 1)),
+            mcse=error.mcse * widening,
+            skew=skew,
             sd=error.sd * (flattery if means.independent else 1.0),
             df=error.df * (1 - fit.rank / (batches - 1)),
         )
@@ -164,6 +176,20 @@ def _estimate(means: Means, targets: int, known: Known, level: float) -> Estimat
     if fit.rank < usable.sum():
         findings.append(_collinear(names[targets:][usable], fit.rank, fit.conflict > 1))
     return Estimate(found.table, findings)
+
+
+def _widening(batches: float, rank: int, distance: float) -> float:
+    """What fitting does to the error, if the residuals are alike wherever the controls lie."""
+    return float(np.sqrt((batches - 1 + distance) / (batches - 1 - rank)))
+
+
+def _batch_factor(means: Means, factor: np.ndarray, unit: np.ndarray, batches: float) -> np.ndarray:
+    """`factor` with a column for each batch, if it lacks that. There are none if all are long."""
+    if not means.exact:
+        return factor
+    if batches > _LONGEST_SLICE * len(means.gaps.shares):
+        return factor[:, :0]
+    return means.gaps.factor(0) / np.where(unit > 0, unit, 1.0)[:, None]
 
 
 def _too_few(means: Means, controls: int, batches: float) -> InputError:

@@ -158,13 +158,13 @@ class Means:
         return np.where(self.varies, self.figures["sd"], 0.0)
 
     @property
-    def _exact(self) -> bool:
+    def exact(self) -> bool:
         """Whether the streamed correlations give the covariance of the means."""
         return self.independent and self._corr is not None and self.count > 1
 
     @cached_property
     def gaps(self) -> Gaps:
-        return next(levels([self], use_draws=not self._exact))
+        return next(levels([self], use_draws=not self.exact))
 
     def error(self, weights: np.ndarray) -> Error:
         """Columns that are constant or not finite count for nothing."""
@@ -174,7 +174,7 @@ class Means:
         scaled, unit = normalised(weights * self._sd)
         share = ((scaled @ self._corr) * scaled).sum(axis=1)
         sd = unit * np.sqrt(np.maximum(share, 0))
-        if not self._exact:
+        if not self.exact:
             return found._replace(sd=sd)
         df = np.full(len(sd), self.count - 1)
         exact = found._replace(mcse=sd / self.count**0.5, sd=sd, df=df)
@@ -182,7 +182,7 @@ class Means:
 
     def factor(self, least: int = 32) -> tuple[np.ndarray, float]:
         """F such that F @ F.T is the covariance of the means, and the batches behind it."""
-        if self._exact:
+        if self.exact:
             assert self._corr is not None
             spreads, axes = np.linalg.eigh(self._corr)
             root = axes * np.sqrt(np.where(spreads > 1e-14, spreads, 0.0))

@@ -15,6 +15,7 @@ from mcdist.stats.intervals import proportion_interval
 _ENOUGH = 30
 _NEAR_NORMAL = 16  # points, whose mean makes Student's interval sound with few replicates
 _PLENTY = 2000
+_ROUNDING = 1e-13  # by which sums of the same values differ in another order
 
 
 def estimate(cell: Cell, request: Request) -> Estimate:
@@ -33,30 +34,56 @@ def estimate(cell: Cell, request: Request) -> Estimate:
     mcse[unseen] *= volume
     high[unseen] *= volume
     # An indicator's replicates can agree by chance, since they differ by few hits if at all.
-    grain = grains(cell)[wanted]
+    grain, events = grains(cell)[wanted], _hits(cell)[wanted] > 0
     counted = (grain > 0) & ~unseen & (count > 1)
     reach = grain * count * proportion_interval(0.0, count, request.level)[1]
     mcse[counted] = np.maximum(mcse, grain)[counted]
-    low[counted] = np.minimum(low, np.maximum(centre - reach, 0))[counted]
+    low[counted] = np.minimum(low, np.maximum(centre - reach, np.where(events, 0, -np.inf)))[
+        counted
+    ]
     high[counted] = np.maximum(high, centre + reach)[counted]
     frame = frame.assign(mcse=mcse, ci_low=low, ci_high=high)
     if points == 1:
         return Estimate(frame, found.findings)
 
     floored, values = (
-        set(frame.index[counted]),
+        set(frame.index[counted & events]),
         dict(zip(frame.index, centre / volume, strict=True)),
     )
     few = count == 1 or points >= _NEAR_NORMAL
+    told = {finding.variable for finding in found.findings if finding.code == "constant"}
+    rounded = [
+        Finding("constant", name, "", note=True)
+        for name in frame.index[_agreed(cell)[wanted]]
+        if name not in told
+    ]
     findings = [
         _reworded(finding, cell, values.get(finding.variable, 0.0), finding.variable in floored)
-        for finding in found.findings
+        for finding in (*found.findings, *rounded)
         if not (few and finding.code == "too_short")
     ]
     return Estimate(frame, [*findings, *_on_the_count(cell)])
 
 
 def grains(cell: Cell) -> np.ndarray:
+    """The least error of each column's mean, where its replicates could agree by chance; else 0."""
+    hits = _hits(cell)
+    # The height of a step is unknown, so each replicate may be out by one point's share.
+    guess = np.abs(cell.total.mean) / cell.record.spec.cost
+    return np.where((hits == 0) & _agreed(cell) & (cell.count < _ENOUGH), guess, hits)
+
+
+def _agreed(cell: Cell) -> np.ndarray:
+    """The columns, other than of zeros, whose replicates of many points differ only by rounding."""
+    total = cell.total
+    with np.errstate(all="ignore"):
+        close = total.high - total.low < _ROUNDING * np.abs(total.mean)
+    return (
+        close & (total.nonfinite == 0) & (cell.count > 1 and cell.record.spec.cost >= _NEAR_NORMAL)
+    )
+
+
+def _hits(cell: Cell) -> np.ndarray:
     """What one more hit would add to each column's mean, if it looks like an event's; else 0."""
     total, points, volume = cell.total, cell.record.spec.cost, cell.settings["volume"]
     with np.errstate(all="ignore"):
@@ -77,12 +104,14 @@ def _reworded(finding: Finding, cell: Cell, value: float, floored: bool) -> Find
     points, message = cell.record.spec.cost, f"All {cell.count:,} replicates agree exactly"
     if floored:
         message += ". For an indicator that may be chance, so the error is that of one hit."
-    elif cell.count < _ENOUGH and points >= _NEAR_NORMAL and not value.is_integer():
+    elif cell.count < _ENOUGH and points >= _NEAR_NORMAL:
         message += (
-            ", which so few can do by chance if f is a step function. Unless it is constant, the "
-            f"error of 0 is wrong. Run n = {10 * _ENOUGH * points:,} or more, or lower points."
+            ", which so few can do by chance if f is a step function, so the error is a guess: one "
+            f"point's share of the mean. Run n = {10 * _ENOUGH * points:,} or more, or lower "
+            "points."
         )
-        return Finding("too_short", finding.variable, message)
+        if not value.is_integer():
+            return Finding("too_short", finding.variable, message)
     else:
         message += ", so the error is 0 unless f has a step that none of them noticed."
     return dataclasses.replace(finding, message=message)

@@ -145,3 +145,26 @@ def regress(among: np.ndarray, across: np.ndarray, misses: np.ndarray) -> Fit:
             float(((misses @ whiten) ** 2).sum()),
             float(np.linalg.norm(misses / scale @ axes[:, ~real])),
         )
+
+
+def refitted(
+    targets: np.ndarray, controls: np.ndarray, doubt: np.ndarray, misses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The jackknife of a regression's intercept: its error over the residuals' own, and its skew.
+
+    The first three are factors of covariances: of the means, shaped (column, batch), and of the
+    known means. A batch far out in the controls pulls the fit to itself, and so hides its
+    residual. Leaving it out of the fit shows that.
+    """
+    batches = controls.shape[1]
+    among = controls @ controls.T + doubt @ doubt.T
+    solved = regress(among, controls.T, misses).coefficients  # (batch, control)
+    residuals = normalised(targets - targets @ solved @ controls)[0]
+    leverage = 1 / batches + (solved * controls.T).sum(axis=1)
+    with np.errstate(all="ignore"):
+        pulls = residuals * (np.sqrt(1 - 1 / batches) - solved @ misses)
+        pulls /= np.maximum(1 - leverage, 1 / batches)
+        pulls -= pulls.mean(axis=1, keepdims=True)
+        squares = (pulls**2).sum(axis=1)
+        ratio = np.sqrt(squares * (1 - 1 / batches) / (residuals**2).sum(axis=1))
+        return ratio, (pulls**3).sum(axis=1) / squares**1.5

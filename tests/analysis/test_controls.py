@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from cube_problems import BRIDGE, agrees, autoregression, bridge_and_paths, run
+from scipy import stats
 
 import mcdist
 from mcdist import control_variates
 from mcdist.methods import crude, sobol
+from mcdist.stats.combinations import refitted
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -169,3 +171,17 @@ def test_a_control_that_is_not_finite_is_left_out():
 def test_bad_input(result, target, controls, words):
     with pytest.raises(mcdist.InputError, match=words):
         control_variates(result, target, controls)
+
+
+def test_the_error_of_a_fit_is_the_jackknife_s():
+    z = np.random.default_rng(1).normal(size=40)
+    y, c, ones = np.cos(z), z * z - 1, np.ones(40)
+    fits = [np.polyfit(np.delete(c, i), np.delete(y, i), 1)[1] for i in range(40)]
+    factor = (np.stack([y, c]) - np.outer([y.mean(), c.mean()], ones)) / np.sqrt(40 * 39)
+    ratio = refitted(factor[:1], factor[1:], np.zeros((1, 0)), c.mean(keepdims=True))[0]
+    residuals = y - np.polyval(np.polyfit(c, y, 1), c)
+    assert ratio[0] * stats.sem(residuals) == pytest.approx(np.std(fits) * np.sqrt(39))
+
+    result = mcdist.run(mcdist.IID(lambda rng, n: {"y": y, "c": c}), 40, seed=1, workers=1)
+    row = mcdist.control_variates(result, "y", {"c": 0}).loc["y"]
+    assert row.mcse == pytest.approx(np.std(fits) * np.sqrt(39))

@@ -173,7 +173,19 @@ def test_replicates_that_agree_by_chance_do_not_claim_certainty():
     assert row.sd == 0
     assert row.ci_low < edge < row.ci_high
     assert [finding.variable for finding in report.problems] == ["pays"]
-    assert report.table.loc["one", "mcse"] == 0
+    assert report.table.loc["pays", "ci_low"] < 0.9 * edge < report.table.loc["pays", "ci_high"]
+    assert run(stratified(f, 1), 30 * 256).summary().loc["one", "mcse"] == 0
+
+
+@pytest.mark.parametrize(
+    ("height", "edge"), [(100, 0.3001), (0.37, 0.3001), (-5, 0.0501), (1, 0.9999)]
+)
+def test_few_replicates_of_any_step_leave_room_for_the_truth(height, edge):
+    report = run(latin_hypercube(lambda u: height * (u[:, 0] < edge), 1), 1000).check()
+    row = report.table.loc["x"]
+    assert row.sd < 1e-12
+    assert row.ci_low < height * edge < row.ci_high
+    assert any("agree exactly" in finding.message for finding in report.findings)
 
 
 def test_the_bound_on_an_unseen_event_scales_with_the_box():
