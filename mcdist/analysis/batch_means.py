@@ -107,7 +107,10 @@ def _describe(view: View, method: str, length: int | None) -> xr.Dataset:
         notes.append(f"Some draws of {listed(np.array(view.names)[~finite])} are not finite.")
         warn(printable(notes[0]))
     if flat.any():
-        notes.append(f"The batch means of {listed(np.array(view.names)[flat])} are all equal.")
+        notes.append(
+            f"The batch means of {listed(np.array(view.names)[flat])} are all equal. An error of 0 "
+            "is right for a constant, but not for an event never seen: summary has its interval."
+        )
     if len(view.names) <= MOST_JOINT:
         covariance, ess, why = _joint(view, figures, finite & ~flat)
         out = out.assign(covariance=(("name", "other"), covariance), multivariate_ess=ess)

@@ -16,6 +16,7 @@ from mcdist.stats.series import Figures, Series, joined, spread_out
 from mcdist.stats.transient import early_against_late, suggested_cut
 
 _LEAST_KEPT = 0.25  # of each chain, whatever is suggested
+_CHANCE = 0.002  # of a false alarm, shared among the columns
 
 
 def burn_in(x: Any, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
@@ -37,7 +38,8 @@ def burn_in(x: Any, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
         ``burn_in`` is the draws to drop: the greatest of ``cut``. The rest lie along ``name``
         (which a (chain, draw) array lacks) and any swept parameters:
 
-        - ``cut``, and ``settled``, which is false if that is over half the chain.
+        - ``cut``, and ``settled``, which is false if that is over half the chain or if the
+          draws that are left still drift.
         - ``ks_statistic`` and ``p_value``, of a two-sample Kolmogorov-Smirnov test of the
           chains' first halves against their second, with draws ``spacing`` apart.
         - ``p_value_after``, the same once ``burn_in`` draws are dropped.
@@ -69,15 +71,23 @@ def _describe(view: View) -> xr.Dataset:
         figures["p_value_after"] = np.concatenate([_test(rest)["p_value"] for rest in rests])
     figures["spacing"] = np.nan_to_num(figures["spacing"], nan=1).astype(int) * view.size
     finite = np.isfinite(figures["p_value"])
-    figures |= {"cut": drop * view.size, "settled": finite & (wanted <= longest / 2)}
+    late = wanted > longest / 2
+    # A slow drift widens the late draws too, so that no cut lowers the variance.
+    drifts = ~late & (figures["p_value_after"] < _CHANCE / len(wanted))
+    figures |= {"cut": drop * view.size, "settled": finite & ~late & ~drifts}
 
     names = np.array(view.names)
     if not finite.all():
         warn(printable(f"Some draws of {listed(names[~finite])} are not finite: it has no test."))
-    if (late := wanted > longest / 2).any():
+    if late.any():
         warn(
             printable(f"{listed(names[late])} may not have settled: the start shows in over half")
             + " of the draws. Run longer."
+        )
+    if drifts.any():
+        warn(
+            printable(f"{listed(names[drifts])} has not settled: early and late draws still differ")
+            + f" with {cut * view.size:,} dropped. Run longer, with a warm-up as long as this run."
         )
     variables = {name: ("name", values) for name, values in figures.items()}
     return xr.Dataset({"burn_in": cut * view.size} | variables, {"name": view.names})

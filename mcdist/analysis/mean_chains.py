@@ -133,6 +133,11 @@ def _faults(
     for i, name in rows.where(apart & ~narrow, -figures["rhat"]):
         if len(chains) > 1 or not drifts[i]:
             message = _disagreement_message(figures, i, bool(proven[i]), len(chains))
+            if drifts[i] and figures["crossings"][i] != 0:
+                message = (
+                    f"R-hat is {figures['rhat'][i]:.3f}: the chains, or their halves, differ. The "
+                    "drift may be the whole cause, so mend that first."
+                )
             yield Finding("chains_disagree" if len(chains) > 1 else "drift", name, message)
     # An ESS says nothing of the draws needed while chains drift, or keep to separate modes.
     for i, name in rows.where(few & ~drifts & ~(apart & (figures["crossings"] == 0)), ess):
@@ -144,7 +149,7 @@ def _faults(
             yield Finding(
                 "no_plateau",
                 name,
-                f"Its error may still be growing with batches of {figures['length'][i]:,.0f} "
+                f"Its error may not have levelled off with batches of {figures['length'][i]:,.0f} "
                 "draws, so slower correlations may be missed. Run at least 4 times as long; "
                 "mcdist.batch_means shows the curve.",
             )
@@ -174,7 +179,9 @@ def _stuck(
     varies = finite & (figures["low"] < figures["high"])
     if not moves[finite].any():
         if varies.any() or (request.var_names is None and not rows.unseen(figures).all()):
-            yield Finding("stuck", None, f"Nothing recorded ever changes in any chain. {advice}")
+            design = "" if varies.any() else " If it is constant by design, name it in var_names."
+            message = f"Nothing recorded ever changes in any chain. {advice}{design}"
+            yield Finding("stuck", None, message)
         return
     others = moves.sum(axis=1) / np.maximum((moves > 0).sum(axis=1), 1)
     frozen = still[varies].all(axis=0) & (others[varies] >= _MOVING).any()

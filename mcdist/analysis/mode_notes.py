@@ -45,9 +45,30 @@ def _faults(found: Survey) -> Iterator[str]:
             )
 
 
+def _still(found: Survey) -> np.ndarray:
+    """The labels of long chains that rest at one point, unless the target may be discrete."""
+    chains, begins, lengths = np.unique(found.chain, return_index=True, return_counts=True)
+    low, high = (end.reduceat(found.draws, begins) for end in (np.minimum, np.maximum))
+    moving = low < high
+    continuous = (moving & ((low != low.round()) | (high != high.round()))).any()
+    still = ~moving.any(axis=1) & (lengths >= 200) & continuous
+    return found.positions.variables["chain"].values[chains[still]]
+
+
 def doubts(found: Survey, spec: Spec | None) -> Iterator[str]:
     """Reasons not to trust the weights or the means. Each is worth a warning."""
     weights, shares = found.weights, found.shares
+    if found.moved is not None:
+        yield (
+            "Many draws are exact copies of far earlier ones, as when chains share their random "
+            "numbers, a file is listed twice, or draws were resampled. Each was counted with its "
+            "original, so starts, crossings and unseen may mislead. Pass independent chains."
+        )
+    if len(still := _still(found)):
+        yield (
+            f"Chain{'s' * (len(still) > 1)} {listed(still)} never moved. Check the start and the "
+            "density there, and make the proposal narrower."
+        )
     if weights.source == "shares":
         # The shares' errors already count slow mixing, and need no bridge.
         yield from (fault for fault in _faults(found) if "logp" in fault)
@@ -71,9 +92,9 @@ def doubts(found: Survey, spec: Spec | None) -> Iterator[str]:
                 f"The chains cross often, yet their shares differ from the weights by up to "
                 f"{gaps.max():.2g}. Either logp is not their density, or the sampler is biased."
             )
-    lost = np.flatnonzero(found.positions.usable.any(axis=1) & ~found.visited.any(axis=1))
+    lengths = np.bincount(found.chain, minlength=len(found.visited))
     # One far draw is no news in a chain of a few.
-    if len(lost := lost[found.positions.usable[lost].sum(axis=1) >= 10]):
+    if len(lost := np.flatnonzero((lengths >= 10) & ~found.visited.any(axis=1))):
         names = listed(found.positions.variables["chain"].values[lost])
         yield (
             f"Chain{'s' * (len(lost) > 1)} {names}"

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from mcdist.analysis.copies import gathered
 from mcdist.analysis.findings import listed
 from mcdist.analysis.inputs import sampler_stats
 from mcdist.analysis.log_density import Caller, caller_for
@@ -33,6 +34,7 @@ class Survey:
     positions: Positions
     draws: np.ndarray  # the usable ones, (point, column)
     chain: np.ndarray
+    moved: np.ndarray | None  # where each was among the usable ones, if copies were gathered
     modes: Modes
     health: list[Health]
     weights: Weights
@@ -89,6 +91,10 @@ def survey(x: Any, logp: Callable[..., Any] | None, var: Any, seed: int | None) 
     rng = np.random.default_rng(0 if seed is None else whole("seed", seed, 0, 2**128 - 1))
     positions = Positions.of(x, var)
     draws, chain = positions.values[positions.usable], np.nonzero(positions.usable)[0]
+    moved = None
+    if (copies := gathered(draws, chain)) is not None:
+        moved, chain = copies
+        draws = draws[moved]
     caller = None if logp is None else caller_for(logp, positions.variables, draws)
     # The number of BLAS threads changes rounding, and rounding can change a cut.
     with threadpool_limits(1):
@@ -111,6 +117,7 @@ def survey(x: Any, logp: Callable[..., Any] | None, var: Any, seed: int | None) 
         positions=positions,
         draws=draws,
         chain=chain,
+        moved=moved,
         modes=modes,
         health=health,
         weights=weights,
@@ -146,7 +153,8 @@ def mode_labels(
     found = survey(x, logp, var, seed)
     positions = found.positions
     label = np.full(positions.usable.shape, -1)
-    label[positions.usable] = np.r_[np.argsort(found.order), -1][found.modes.label]
+    ranked = np.r_[np.argsort(found.order), -1][found.modes.label]
+    label[positions.usable] = ranked if found.moved is None else ranked[np.argsort(found.moved)]
     step = math.ceil(label.size / _PICTURED)
     chains = positions.variables["chain"].values
     draws = np.arange(0, positions.usable.shape[1], step) * positions.stride

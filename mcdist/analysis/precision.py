@@ -23,7 +23,8 @@ class Precision:
 
     `n` is then the cap. The rule is tried at counts fixed in advance, each a quarter above the
     last, so the run stops at the same point on any cluster. It does not stop while `check` has a
-    problem with the quantities, such as chains that disagree or an event never seen.
+    problem with the quantities, such as chains that disagree or an event never seen. A float that
+    is always 0, beside one that varies, is taken for a constant unless `var_names` names it.
 
     Parameters
     ----------

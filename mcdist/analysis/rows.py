@@ -149,8 +149,8 @@ def tail_findings(
         share = figures["mean"] / figures["high"]
         hits = np.minimum(share, 1 - share) * count
     for i, name in rows.where(binary & (hits < _FEW_HITS - 0.5) & (count >= 100)):
+        times = "once" if hits[i] < 1.5 else f"{hits[i]:.0f} times"
         message = (
-            f"The rarer outcome came only {hits[i]:.0f} times. The interval allows for that, but "
-            "mcse is rough."
+            f"The rarer outcome came only {times}. The interval allows for that, but mcse is rough."
         )
         yield Finding("few_hits", name, message, note=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pandas as pd
 from mcdist.analysis.assess import names_asked
 from mcdist.analysis.check import examine
 from mcdist.analysis.estimators import MIN_ESS, Cell, Estimate, Request
-from mcdist.analysis.findings import about, printable
+from mcdist.analysis.findings import about, listed, printable
+from mcdist.errors import warn
 from mcdist.jobs.record import Record
 
 if TYPE_CHECKING:
@@ -36,12 +37,21 @@ def judge(precision: Precision, result: Any) -> Judgement:
     record: Record = result._record
     floor = max(_LEAST_ESS, min(MIN_ESS, precision.ess or MIN_ESS))
     found = examine(result, Request(names_asked(precision.var_names), thorough=True, min_ess=floor))
+    zeros = _zeros(record, found.table) if precision.var_names is None else []
+    found = replace(found, aside=[*found.aside, *zeros])
     factor, shortfall = _shortfall(precision, record, found)
-    bars = [f for f in found.findings if not f.note and f.code not in _NO_BAR]
+    excused = set(zeros)
     if precision.atol or precision.rtol:
-        exact = _proportions(record)
-        bars = [f for f in bars if f.code != "no_hits" or f.variable not in exact]
+        excused |= _proportions(record, found.table)
+    bars = [f for f in found.findings if not f.note and f.code not in _NO_BAR]
+    bars = [f for f in bars if f.code != "no_hits" or f.variable not in excused]
     if not bars and factor <= 1:
+        if zeros:
+            warn(
+                f"The run stopped with {printable(listed(zeros))} always 0, which was taken for a "
+                "constant. If it is a rare event or payoff, it has not been estimated: name it in "
+                "Precision(var_names=...) to wait for it. If not, name the others."
+            )
         return Judgement(True, f"Every estimate meets {_describe(precision)}.", factor)
 
     sentences = [f"{_describe(precision)} was not reached."]
@@ -65,12 +75,31 @@ def judge(precision: Precision, result: Any) -> Judgement:
     return Judgement(False, " ".join(sentences), factor)
 
 
-def _proportions(record: Record) -> set[str]:
-    """The rows of independent bools. Their interval is exact even if they never change."""
+def _zeros(record: Record, table: pd.DataFrame) -> list[str]:
+    """The rows of floats that are 0 in every cell, if they stand beside a quantity that varies.
+
+    No sample can tell such a constant from an event never seen. But events are mostly bools or
+    counts, or stand alone or beside other events.
+    """
+    cell = Cell(record, 0)
+    if cell.settings["kind"] != "mean" or not cell.count:
+        return []
+    seen = set(table.index.get_level_values("name")[(table["mean"] != 0) | (table["sd"] != 0)])
+    floats = [v for v in record.layout.variables if v.dtype.startswith("float")]
+    low, high = cell.total.low, cell.total.high
+    quantity = (low < high) & ((low != 0) | (high != 1))
+    if not any(quantity[record.layout.columns[v.name]].any() for v in floats):
+        return []
+    return [row for v in floats if seen.isdisjoint(rows := cell.names(v)) for row in rows]
+
+
+def _proportions(record: Record, table: pd.DataFrame) -> set[str]:
+    """The rows of independent bools with hits in every cell. If all hit, the interval is exact."""
     cell = Cell(record, 0)
     if record.spec.kind != "iid" or cell.settings["kind"] != "mean":
         return set()
-    return {row for v in record.layout.variables if v.dtype == "bool" for row in cell.names(v)}
+    bools = {row for v in record.layout.variables if v.dtype == "bool" for row in cell.names(v)}
+    return bools - set(table.index.get_level_values("name")[table["mean"] == 0])
 
 
 def _describe(precision: Precision) -> str:

@@ -48,6 +48,9 @@ def suggested_cut(standard: Series) -> np.ndarray:
     # A long tail makes the variance itself uncertain, whatever the start.
     kurtosis = np.square(np.square(scaled.values)).mean(axis=1)
     evident = (risk[:, 0] - least) * effective > least * _EVIDENCE * np.maximum(kurtosis / 3, 1)
+    # A cut that merely drops the last hit of a rare event leaves no variance, and proves nothing.
+    away = (standard.values[:, standard.starts] != standard.values[:, -1:]).any(axis=1)
+    evident &= away | standard.between(_FURTHEST, 1).varies()
     # Slow chains have few effective draws, but a start far beyond all late draws needs none.
     reach = np.abs(late.values - centre).max(axis=1, keepdims=True)
     remote = (np.abs(values[:, standard.starts]) > _REMOTE * reach).mean(axis=1) >= 0.5

@@ -50,3 +50,19 @@ def test_streamed_batches_unequal_chains_and_constants():
 def test_independent_samples_are_refused():
     with pytest.raises(mcdist.InputError, match="for chains"):
         burn_in(run(mcdist.IID(lambda rng, n: rng.random(n)), 10))
+
+
+def test_a_rare_event_is_not_a_trace_of_the_start():
+    hits = np.zeros((4, 2000), bool)
+    hits[1, 1200] = True
+    assert burn_in(hits).burn_in == 0
+    hits[:] = False
+    hits[1, :100] = True
+    assert 100 <= burn_in(hits).burn_in <= 200
+
+
+def test_a_slow_drift_that_no_cut_mends_is_not_settled():
+    draws = ar1(6, 0.6, n=2000) + np.linspace(0, 1, 2000)
+    with pytest.warns(mcdist.MonteCarloWarning, match="has not settled"):
+        assert not burn_in(draws).settled
+    assert "different places" not in repr(mcdist.check(draws))

@@ -185,3 +185,34 @@ def test_bad_input(draws):
     ]:
         with pytest.raises(InputError, match=message):
             missing_mass(*arguments)
+
+
+def test_duplicate_chains_make_no_modes_and_count_once(rng):
+    chain = rng.normal(size=(1, 500, 2))
+    once = missing_mass(chain)
+    with pytest.warns(MonteCarloWarning, match="exact copies"):
+        found = missing_mass(chain[[0] * 6])
+    assert found.sizes["mode"] == 1 and found.starts == 1 and not found.trusted
+    np.testing.assert_allclose(found.mean_se, once.mean_se, rtol=0.3)
+
+
+def test_resampled_draws_keep_their_modes_and_labels(rng):
+    points = rng.normal(size=(600, 2)) + 12 * (rng.random((600, 1)) < 0.25)
+    draws = points[rng.integers(600, size=(4, 800))]
+    with pytest.warns(MonteCarloWarning, match="exact copies"):
+        found = missing_mass(draws)
+    assert found.sizes["mode"] == 2 and abs(found.weight[1] - 0.25) < 3 * found.weight_se[1]
+    label = mode_labels(draws).label.values
+    assert (label == (draws[..., 0] > 6))[label >= 0].all()
+
+
+@pytest.mark.parametrize("kind", [float, np.float32])
+def test_values_on_a_fine_grid_are_not_copies(rng, kind):
+    assert missing_mass(rng.normal(size=(4, 1000)).round(2).astype(kind)).trusted
+
+
+def test_a_chain_that_never_moved_is_named(rng):
+    draws = rng.normal(size=(4, 500, 2))
+    draws[2] = 7.0
+    with pytest.warns(MonteCarloWarning, match="Chain 2 never moved"):
+        assert not missing_mass(draws).trusted

@@ -56,7 +56,7 @@ def test_it_does_not_stop_on_chains_that_disagree():
     assert result.n == 1000 and "never cross" in Precision(atol=1000)._judge(result).reason
 
 
-@pytest.mark.parametrize("dtype", [bool, float])
+@pytest.mark.parametrize("dtype", [bool, int])
 def test_it_does_not_stop_on_no_hits_or_wait_for_a_constant(dtype):
     def draw(rng, n):
         return {"x": rng.random(n), "c": np.full(n, 2.5), "hit": np.zeros(n, dtype)}
@@ -65,6 +65,28 @@ def test_it_does_not_stop_on_no_hits_or_wait_for_a_constant(dtype):
     assert run(IID(draw), 10**5, until=Precision(rtol=0.1, var_names=["x", "c"])).n == 2**14
     job = ar1_job(0, observe=lambda x: {"x": x, "c": 1.0})
     assert run(job, 10**5, until=Precision(atol=0.5, ess=500)).n < 1000
+
+
+def test_an_absolute_tolerance_waits_for_a_hit_but_not_for_a_miss():
+    def stop(draw):
+        return run(IID(draw), 10**5, until=Precision(atol=0.1)).n
+
+    assert stop(lambda rng, n: rng.random(n) > 2) == 10**5
+    assert stop(lambda rng, n: np.zeros(n)) == 10**5
+    assert stop(lambda rng, n: {"a": 1.0 * (rng.random(n) > 0.5), "b": np.zeros(n)}) == 10**5
+    assert stop(lambda rng, n: rng.random(n) < 2) == 2**14
+
+
+def test_a_float_zero_beside_a_quantity_is_a_constant_unless_it_is_named():
+    job = IID(lambda rng, n: {"x": rng.random(n), "z": np.zeros(n)})
+    with pytest.warns(mcdist.MonteCarloWarning, match="z always 0"):
+        result = mcdist.run(job, 10**5, seed=1, workers=1, until=Precision(rtol=0.1))
+    assert result.n == 2**14 and result.summary().loc["z", "ci_high"] > 0
+    assert run(job, 10**5, until=Precision(rtol=0.1, var_names=["x", "z"])).n == 10**5
+    job = ar1_job(0, observe=lambda x: {"x": x, "z": 0.0})
+    assert run(job, 2000, until=Precision(atol=0.5)).n < 1000
+    job = IID(lambda rng, n, k: {"x": rng.random(n), "pay": np.maximum(rng.random(n) - k, 0)})
+    assert run(job, 10**5, until=Precision(rtol=0.1), sweep={"k": [0.5, 2.0]}).n == 10**5
 
 
 def test_it_does_not_stop_on_heavy_tails():
