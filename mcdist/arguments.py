@@ -38,3 +38,12 @@ def function(name: str, value: Any) -> None:
             f"{name} must be a function, not {type(value).__name__}. "
             "Pass the function itself, without calling it."
         )
+
+
+def refuse_pairs(bounds: Any) -> None:
+    """Refuse a pair for each axis where (low, high) is wanted: with two axes it is another box."""
+    if isinstance(bounds, list) and bounds and all(isinstance(pair, tuple) for pair in bounds):
+        raise InputError(
+            "bounds is one pair (lows, highs) here, with each low below its high, and not a pair "
+            f"for each axis as in {bounds!r:.100}. Pass tuple(zip(*bounds))."
+        )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import function, whole
+from mcdist.arguments import function, refuse_pairs, whole
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.compiled import Function
@@ -118,6 +118,7 @@ def _numbers(values: Any) -> np.ndarray:
 
 
 def _bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    refuse_pairs(bounds)
     try:
         low, high = np.broadcast_arrays(*map(_numbers, bounds))
     except (TypeError, ValueError):

@@ -38,6 +38,11 @@ class Box:
                 f"bounds must be one pair (low, high) for all axes, or a list of {dim} such "
                 f"pairs, not {bounds!r}."
             )
+        if pairs.shape == (2, 2) and isinstance(bounds, tuple) and not isinstance(bounds[0], tuple):
+            raise InputError(
+                f"bounds={bounds!r} looks like (lows, highs), but would be read as a pair for "
+                "each axis. Write it as [(low, high), (low, high)]."
+            )
         if not np.isfinite(pairs).all():
             raise InputError(
                 "bounds must be finite. For an infinite range, change variables inside f, as with "

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcdist.arguments import choice, function, whole
+from mcdist.arguments import choice, function, refuse_pairs, whole
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Pilot
 from mcdist.jobs.weighted import take, values_of
@@ -81,6 +81,7 @@ class Family:
 
     def _box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The start and its limits, as vectors."""
+        refuse_pairs(self.bounds)
         try:
             start = np.array(self.start, float)
             limits = (-np.inf, np.inf) if self.bounds is None else self.bounds

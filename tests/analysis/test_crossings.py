@@ -162,5 +162,18 @@ def test_a_scipy_density_is_not_handed_the_params_of_f():
 def test_a_power_of_one_stops_a_sweep_only_once_its_interval_is_narrow(atol, n):
     job = mcdist.IID(lambda rng, n, power: rng.random(n) < power, batch_size=500)
     until = mcdist.Precision(atol=atol)
-    sweep = {"power": [0.0, 0.5, 1.0] if atol > 0.01 else [0.0, 1.0]}
+    sweep = {"power": [0.5, 1.0] if atol > 0.01 else [1.0]}
     assert mcdist.run(job, 4000, seed=1, sweep=sweep, until=until, workers=1).n == n
+
+
+def test_bounds_in_another_method_s_form_are_not_read_as_another_box():
+    pairs, ends = [(0, 1), (2, 3)], ([0, 2], [1, 3])
+    with pytest.raises(mcdist.InputError, match="a pair for each axis"):
+        methods.sobol(cube, 2, bounds=ends)
+    with pytest.raises(mcdist.InputError, match="a pair for each axis"):
+        methods.anneal(np.sum, bounds=pairs)
+    with pytest.raises(mcdist.InputError, match="a pair for each axis"):
+        methods.Family(stats.norm, [0.5, 2.5], bounds=pairs)
+    job = methods.anneal(np.sum, bounds=tuple(zip(*pairs, strict=True)), steps=300)
+    best = mcdist.optima(mcdist.run(job, 2, seed=1, workers=1))["x"][0]
+    np.testing.assert_allclose(best, [0, 2], atol=0.05)

@@ -47,7 +47,7 @@ def test_true_weights_and_means_when_no_chain_crosses(rng):
 def test_without_logp_stuck_chains_give_no_weights(draws):
     with pytest.warns(MonteCarloWarning, match="Pass logp"):
         found = missing_mass(draws)
-    assert found[["weight", "weight_se", "mean"]].isnull().all().to_array().all()
+    assert found[["weight", "weight_se", "mean"]].isnull().all().to_dataarray().all()
     assert (list(found["starts"]), found["unseen"], found["trusted"]) == ([3, 1], 0.25, False)
 
 
