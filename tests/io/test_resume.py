@@ -25,7 +25,11 @@ each_case = pytest.mark.parametrize(("job", "n", "options"), CASES.values(), ids
 
 
 @each_case
-def test_a_run_stopped_again_and_again_ends_as_an_unbroken_one(job, n, options, tmp_path):
+def test_a_run_stopped_again_and_again_ends_as_an_unbroken_one(
+    job, n, options, tmp_path, monkeypatch
+):
+    # A stopped run finishes the task in hand, which on a fast machine is most of a small run.
+    monkeypatch.setattr("mcdist.engine.schedule._GROWTH", 1)
     whole, calls = counted(job, n, **options)
     reached = []
     for share in (0.25, 0.3, 0.3):
