@@ -70,29 +70,36 @@ def bridge():
         da.compute(x.sum(), (x * x).sum())
 
     keep_freed_memory(worker=False)
-    bare = best(lambda: sums(0, 2**14, 2**14))
-    with joblib.Parallel(2) as pool:
-        large, small = (best(lambda s=s: in_joblib(pool, *s)) for s in [(2**20, 1), (2**14, 256)])
     private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "security": True}
     with distributed.Client(n_workers=2, threads_per_worker=1, **private):
-        arrays = best(in_dask_array, 2)  # first, while the workers are as Dask sets them up
-        ours = best(lambda: mcdist.run(job, n, seed=1, progress=False), 4)
+        arrays = best(in_dask_array, 1)  # while the workers are as Dask sets them up
+        theirs = best(lambda: mcdist.run(job, n, seed=1, progress=False), 2)
+    with joblib.Parallel(2) as pool, local_cluster(2) as (client, _):
+        runs = [
+            lambda: mcdist.run(job, n, seed=1, client=client, progress=False),
+            lambda: sums(0, 2**14, 2**14),
+            lambda: in_joblib(pool, 2**20, 1),
+            lambda: in_joblib(pool, 2**14, 256),
+        ]
+        # In turns, since a shared machine's speed drifts. The first turn warms the workers.
+        ours, bare, large, small = np.min([[best(f, 1) for f in runs] for _ in range(3)], axis=0)
     line("mcdist, seconds", f"{ours:.2f}")
     line("share of twice a bare loop over arrays of 2^14", f"{bare / 2 / ours:.0%}", "target 85%")
+    line("the same, on a Dask cluster with default settings", f"{bare / 2 / theirs:.0%}")
+    line("the same, for joblib with arrays of 2^14 in hand-sized tasks", f"{bare / 2 / small:.0%}")
     line("times joblib, arrays of 2^20", f"{large / ours:.2f}", "target 1.6")
-    line("times joblib, arrays of 2^14 in hand-sized tasks", f"{small / ours:.2f}")
     line("times dask.array, chunks of 2^20", f"{arrays / ours:.2f}", "target 3.5")
 
 
 def cold():
     """The bridge network as a whole process, from a cold start, on two cores."""
-    for power in (20, 26, 28, 30):
+    for power in (20, 26, 29):
         ours = f"import mcdist\nmcdist.run(mcdist.IID(bridge), 2**{power}, seed=1)"
         theirs = (
             "from joblib import Parallel, delayed\n"
             f"Parallel(2)(delayed(sums)(i, 2**20) for i in range(2**{power - 20}))"
         )
-        a, b = (best(lambda c=c: python(BRIDGE + c), 1 + (power < 30)) for c in (ours, theirs))
+        a, b = (best(lambda c=c: python(BRIDGE + c), 1 + (power < 29)) for c in (ours, theirs))
         line(f"2^{power} samples: {a:.2f} s; times joblib with arrays of 2^20", f"{b / a:.2f}")
 
 
@@ -119,7 +126,7 @@ def chains():
         return 0.5 * x + rng.normal()
 
     with local_cluster(2) as (client, _):
-        for count, n in [(2, 3_000_000), (3, 2_000_000), (2000, 2000)]:
+        for count, n in [(2, 2_000_000), (3, 1_300_000), (2000, 1000)]:
             job = mcdist.Chains(step, 0.0, chains=count, keep=False)
             one, two = (
                 best(lambda j=job, n=n, w=where: mcdist.run(j, n, seed=1, progress=False, **w), 2)
@@ -184,7 +191,7 @@ def tasks():
         job = mcdist.IID(MODEL["bridge"])
         mcdist.run(job, 10**6, client=client, store=os.path.join(store, "warm"))
         count, began = 0, time.process_time()
-        mcdist.run(job, 2**29, client=client, store=os.path.join(store, "timed"), progress=False)
+        mcdist.run(job, 2**27, client=client, store=os.path.join(store, "timed"), progress=False)
         cost = (time.process_time() - began) / count
     line(f"milliseconds, over {count:,} tasks", f"{1e3 * cost:.1f}")
     line("workers that one core could feed with tasks of 10 s", f"{10 / cost:,.0f}", "target 1,000")

@@ -26,7 +26,7 @@ from mcdist.jobs.shift import place
 from mcdist.jobs.work import Outcome, Task, Work
 
 _HERE_SECONDS = 0.2
-_REMOTE_SECONDS = (0.25, 5.0)
+_REMOTE_SECONDS = (0.5, 5.0)
 # Tasks are long enough that a run asks the scheduler for at most this many a second.
 _TASKS_A_SECOND = 100
 _MOST_DROPS = 5

@@ -29,11 +29,16 @@ _BOOT = (
     "sys.path[:] = json.loads(sys.stdin.readline()); "
     "from mcdist.engine.local_worker import main; main()"
 )
-_SCHEDULER_CONFIG = {
+# Dask's watch on itself, for a dashboard that is not there, would take a few percent of a core.
+UNWATCHED = {
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.worker.profile.enabled": False,
+}
+_SCHEDULER_CONFIG = UNWATCHED | {
     "distributed.scheduler.http.routes": [],
     "distributed.scheduler.active-memory-manager.start": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.worker.profile.enabled": False,
     "distributed.scheduler.preload": [],
     "distributed.scheduler.idle-timeout": None,
     # A worker that holds the GIL for long is busy, not lost, and a dead one is seen at once.

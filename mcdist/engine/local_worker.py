@@ -13,14 +13,9 @@ import threading
 import traceback
 from typing import Any
 
-from mcdist.engine.local import CANNOT_START
+from mcdist.engine.local import CANNOT_START, UNWATCHED
 
-_CONFIG = {
-    "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,
-    "distributed.worker.preload": [],
-    "distributed.admin.system-monitor.gil.enabled": False,
-}
+_CONFIG = UNWATCHED | {"distributed.worker.http.routes": [], "distributed.worker.preload": []}
 _SET_PARENT_DEATH_SIGNAL = 1
 
 

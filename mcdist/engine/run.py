@@ -209,9 +209,7 @@ def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[
             so_far = _result(ledger, notes)
             verdict = until._judge(so_far)
         if not (verdict.met or spoilt or count == counts[-1]) and (spoilt := non_finite(so_far)):
-            warn(
-                f"{spoilt} A rule that covers them cannot be met: the run goes to its cap."
-            )
+            warn(f"{spoilt} A rule that covers them cannot be met: the run goes to its cap.")
         del so_far  # it holds the draws, which the next stage copies to larger arrays
         notes["until"] = {"met": bool(verdict.met), "reason": verdict.reason}
         passed = passed if verdict.met else max(passed, count)

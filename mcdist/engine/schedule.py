@@ -15,7 +15,7 @@ from mcdist.jobs.shards import share
 from mcdist.jobs.shift import MOST_BYTES
 from mcdist.jobs.work import Outcome, Span, Task
 
-_GROWTH = 8
+_GROWTH = 16
 _SPLIT = 8
 ALONE = 2
 """Work that has been in this many dying processes runs alone, where a death is proof."""
@@ -108,7 +108,7 @@ class Schedule:
             return self.first.popleft()
         quota = self.pace.batches_in(seconds)
         if slots > 1:  # towards the end, tasks shrink so that all workers finish together
-            least = self.pace.batches_in(min(seconds, 0.04))
+            least = self.pace.batches_in(min(seconds, 0.08))
             quota = min(quota, max(self.left // (3 * slots), min(least, -(-self.left // slots))))
         # Chains are dealt out so that every worker has some. Within a task the tracks share its
         # time, so that none gets far ahead.

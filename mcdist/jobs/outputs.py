@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,6 +16,8 @@ from mcdist.errors import OutputError
 Arrays = dict[str, np.ndarray]
 
 RESERVED = ("chain", "draw", "batch", "batch_size", "batch_start")
+
+_READY = frozenset(map(np.dtype, (float, bool, np.int64)))
 
 
 def check_name(name: Any, what: str = "output") -> None:
@@ -38,7 +41,10 @@ def check_name(name: Any, what: str = "output") -> None:
 
 def as_array(name: str, value: Any) -> np.ndarray:
     """One output as an array of bools, integers or floats."""
-    if isinstance(value, np.ma.MaskedArray):
+    if type(value) is np.ndarray and value.dtype in _READY:
+        return value
+    # Not `np.ma`, which would be imported just for this.
+    if isinstance(value, getattr(sys.modules.get("numpy.ma"), "MaskedArray", ())):
         raise OutputError(
             f"Output {name!r} is a masked array, whose mask would be lost. Return .filled(value)."
         )

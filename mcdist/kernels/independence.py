@@ -16,7 +16,7 @@ from mcdist.kernels.density import check_harmless, number
 from mcdist.kernels.states import clone, trial
 
 _UNCOVERED = (
-    "log_q is not finite at a state where logp is. The proposal must cover all of the target, "
+    "logq is not finite at a state where logp is. The proposal must cover all of the target, "
     "and the start."
 )
 
@@ -33,8 +33,8 @@ class Independence(Kernel):
         ``logp(x, **params)``: the log density up to a constant, and -inf outside the support.
     propose : callable or frozen SciPy distribution
         ``propose(rng, **params) -> y``. A distribution is drawn from with the chain's generator.
-    log_q : callable
-        ``log_q(y, **params)``: the proposal's log density up to a constant. A distribution has
+    logq : callable
+        ``logq(y, **params)``: the proposal's log density up to a constant. A distribution has
         its own.
 
     Notes
@@ -54,7 +54,7 @@ class Independence(Kernel):
 
     logp: Function
     propose: Any
-    log_q: Function | None = None
+    logq: Function | None = None
 
     stats = ("lp", "acceptance_rate")
 
@@ -62,24 +62,24 @@ class Independence(Kernel):
         function("logp", self.logp)
         if not hasattr(self.propose, "rvs"):
             function("propose", self.propose)
-            if self.log_q is None:
-                raise InputError("Give log_q, the log density of what propose draws.")
-        if self.log_q is not None:
-            function("log_q", self.log_q)
+            if self.logq is None:
+                raise InputError("Give logq, the log density of what propose draws.")
+        if self.logq is not None:
+            function("logq", self.logq)
 
     def functions(self) -> list[Function]:
         if not hasattr(self.propose, "rvs"):
-            return [self.logp, self.propose, self.log_q]  # type: ignore[list-item]
+            return [self.logp, self.propose, self.logq]  # type: ignore[list-item]
         law = self.propose
         density = law.logpmf if hasattr(law, "logpmf") else law.logpdf
         return [
             self.logp,
             lambda rng: _one_draw(law, rng),
-            self.log_q or (lambda y: density(y).sum()),
+            self.logq or (lambda y: density(y).sum()),
         ]
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
-        log_q, others = context.function(self.functions()[2], 1), self._others(context, x, params)
+        logq, others = context.function(self.functions()[2], 1), self._others(context, x, params)
         for y in others:
             if hasattr(self.propose, "rvs") and np.size(y) != np.size(x):
                 raise InputError(
@@ -87,7 +87,7 @@ class Independence(Kernel):
                     f"{np.shape(x)}. Give the distribution a parameter for each coordinate."
                 )
             x = widen(x, y)
-        check_harmless("log_q", lambda y: log_q(y, params), others)
+        check_harmless("logq", lambda y: logq(y, params), others)
         return x, ()
 
     def _others(self, context: Context, x: Any, params: Any) -> list[Any]:
@@ -96,7 +96,7 @@ class Independence(Kernel):
 
     def mover(self, context: Context) -> Function:
         logp = context.density(self.logp)
-        propose, log_q = (context.function(fn, 1) for fn in self.functions()[1:])
+        propose, logq = (context.function(fn, 1) for fn in self.functions()[1:])
 
         def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
             y = propose(rng, params)
@@ -104,7 +104,7 @@ class Independence(Kernel):
             stats[1] = 0.0
             if lp == -math.inf:
                 return x
-            ratio = number(log_q(x, params)) - number(log_q(y, params))
+            ratio = number(logq(x, params)) - number(logq(y, params))
             if not math.isfinite(ratio):
                 raise InputError(_UNCOVERED)
             if lp - stats[0] + ratio > threshold:

@@ -31,12 +31,12 @@ class MetropolisHastings(Kernel):
     propose : callable
         ``propose(rng, x, **params) -> y``. It is given a copy of the state, which it may change
         and return. `LocalMetropolis` spares both the copy and the whole of `logp`.
-    log_q : callable, optional
-        ``log_q(y, x, **params)``: the log density of proposing `y` from `x`, for a proposal that
+    logq : callable, optional
+        ``logq(y, x, **params)``: the log density of proposing `y` from `x`, for a proposal that
         is not symmetric.
     symmetric : bool, optional
         False means that `propose` returns ``(y, log q(x | y) - log q(y | x))``, in place of
-        `log_q`. With neither, the proposal is taken to be symmetric.
+        `logq`. With neither, the proposal is taken to be symmetric.
 
     Notes
     -----
@@ -58,7 +58,7 @@ class MetropolisHastings(Kernel):
     logp: Function
     propose: Function
     _: KW_ONLY
-    log_q: Function | None = None
+    logq: Function | None = None
     symmetric: bool | None = None
 
     stats = ("lp", "acceptance_rate")
@@ -68,13 +68,13 @@ class MetropolisHastings(Kernel):
         function("propose", self.propose)
         if self.symmetric is not None:
             flag("symmetric", self.symmetric)
-        if self.log_q is not None:
-            function("log_q", self.log_q)
+        if self.logq is not None:
+            function("logq", self.logq)
             if self.symmetric:
-                raise InputError("A symmetric proposal needs no log_q. Give one or the other.")
+                raise InputError("A symmetric proposal needs no logq. Give one or the other.")
 
     def _gives_ratio(self) -> bool:
-        return self.log_q is None and self.symmetric is not None and not self.symmetric
+        return self.logq is None and self.symmetric is not None and not self.symmetric
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         propose = context.function(self.propose, 2)
@@ -95,10 +95,10 @@ class MetropolisHastings(Kernel):
                     "Hastings ratio, pass symmetric=False."
                 )
             x = widen(x, y)
-        if self.log_q is not None:
-            log_q = context.function(self.log_q, 2)
+        if self.logq is not None:
+            logq = context.function(self.logq, 2)
             pairs = [[y, x] for y in self._others(context, x, params)]
-            check_harmless("log_q", lambda pair: log_q(pair[0], pair[1], params), pairs)
+            check_harmless("logq", lambda pair: logq(pair[0], pair[1], params), pairs)
         return x, ()
 
     def _others(self, context: Context, x: Any, params: Any) -> list[Any]:
@@ -114,18 +114,18 @@ class MetropolisHastings(Kernel):
 
     def mover(self, context: Context) -> Function:
         logp, propose = context.density(self.logp), self._proposer(context)
-        log_q = context.function(self.log_q, 2) if self.log_q else _flat
-        has_q = self.log_q is not None
+        logq = context.function(self.logq, 2) if self.logq else _flat
+        has_q = self.logq is not None
 
         def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
             y, given = propose(rng, clone(x), params)
             lp, threshold = logp(y, params), -rng.standard_exponential()
             stats[1] = 0.0
-            if lp == -math.inf:  # log_q need not make sense outside the support
+            if lp == -math.inf:  # logq need not make sense outside the support
                 return x
             ratio = number(given)
             if has_q:
-                ratio = number(log_q(x, y, params)) - number(log_q(y, x, params))
+                ratio = number(logq(x, y, params)) - number(logq(y, x, params))
             if not ratio < math.inf:
                 raise InputError(_NO_RATIO)
             if lp - stats[0] + ratio > threshold:

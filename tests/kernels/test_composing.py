@@ -144,7 +144,7 @@ def test_mistakes_in_a_users_functions(kernel, words):
         (lambda: kernels.Gibbs({1.5: normal}), "A block is"),
         (lambda: kernels.Gibbs({0: kernels.Tempering(normal)}), "whole state"),
         (lambda: kernels.Tempering(normal, hottest=0.01), "above 1"),
-        (lambda: kernels.Independence(normal, normal), "log_q"),
+        (lambda: kernels.Independence(normal, normal), "logq"),
         (lambda: kernels.Slice(3.0), "must be a function"),
     ],
 )

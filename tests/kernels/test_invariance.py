@@ -46,7 +46,7 @@ RIGHT = {
     "walk": WALK,
     "lockstep": kernels.RandomWalk(lambda x: pair_logp(x.T), vectorized=True),
     "slice": kernels.Slice(pair_logp),
-    "log_q": kernels.MetropolisHastings(pair_logp, shrink, log_q=shrink_density),
+    "logq": kernels.MetropolisHastings(pair_logp, shrink, logq=shrink_density),
     "ratio": kernels.MetropolisHastings(pair_logp, shrink_with_ratio, symmetric=False),
     "local": kernels.LocalMetropolis(local_proposal, lambda x, change: x + change, moves=2),
     "independence": kernels.Independence(pair_logp, wide, lambda y: -(y @ y) / 4.5),

@@ -49,7 +49,7 @@ def step(rng, x):
         (kernels.Tempering(scales), [0, 0]),
         (kernels.Tempering(halves, propose=lambda rng, x: x + rng.choice([-2, 2])), [0, 0]),
         (kernels.MetropolisHastings(scales, step), np.zeros(2)),
-        (kernels.MetropolisHastings(normal, step, log_q=subtracts), np.ones(2)),
+        (kernels.MetropolisHastings(normal, step, logq=subtracts), np.ones(2)),
         (kernels.Independence(scales, stats.norm([0, 0])), np.zeros(2)),
         (kernels.Independence(normal, stats.norm([0, 0]), scales), np.zeros(2)),
         (kernels.Cycle([kernels.Slice(scales)]), [0, 0]),
