@@ -2,13 +2,14 @@
 
     python scripts/bench_runner.py [bridge] [cold] [replicates] [chains] [memory] [small] [tasks]
 
-It needs the `bench` extra, two idle cores and about five minutes.
+It needs the `bench` extra, two idle cores and about eight minutes.
 """
 
 import os
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import numpy as np
 
@@ -71,7 +72,11 @@ def bridge():
 
     keep_freed_memory(worker=False)
     private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "security": True}
-    with distributed.Client(n_workers=2, threads_per_worker=1, **private):
+    # Dask's nanny leaves its allocator setting in our environment, where it would slow the peers.
+    with (
+        mock.patch.dict(os.environ),
+        distributed.Client(n_workers=2, threads_per_worker=1, **private),
+    ):
         arrays = best(in_dask_array, 1)  # while the workers are as Dask sets them up
         theirs = best(lambda: mcdist.run(job, n, seed=1, progress=False), 2)
     with joblib.Parallel(2) as pool, local_cluster(2) as (client, _):
@@ -104,10 +109,10 @@ def cold():
 
 
 def replicates():
-    """200,000 replicates of one random number, each on its own stream, two warm workers."""
+    """100,000 replicates of one random number, each on its own stream, two warm workers."""
     import joblib
 
-    n, generator = 200_000, MODEL["generator"]
+    n, generator = 100_000, MODEL["generator"]
     job = mcdist.IID(lambda rng: rng.random(), vectorized=False)
     with joblib.Parallel(2) as pool:
         theirs = best(
