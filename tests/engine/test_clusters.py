@@ -248,8 +248,8 @@ def test_a_replicate_that_kills_its_process_is_recorded():
 @pytest.mark.parametrize("how", ["measured", "standby"])
 def test_a_long_run_moves_to_a_cluster_with_the_same_bits(monkeypatch, tmp_path, how):
     parent, seen = os.getpid(), tmp_path / "seen"
-    monkeypatch.setattr("mcdist.engine.venue._START_SECONDS", 0 if how == "measured" else 1e9)
-    monkeypatch.setattr("mcdist.engine.standby._PATIENCE", 0.01 if how == "standby" else 1e9)
+    monkeypatch.setattr("mcdist.engine.venue._START_SECONDS", -1e6 if how == "measured" else 1e9)
+    monkeypatch.setattr("mcdist.engine.standby._PATIENCE", 0.01 if how == "standby" else 1e6)
     monkeypatch.setattr("mcdist.engine.venue._BYTES_A_SECOND", 1e18)
 
     def step(rng, x):
