@@ -260,9 +260,9 @@ def test_a_long_run_moves_to_a_cluster_with_the_same_bits(monkeypatch, tmp_path,
         return ar1(rng, x)
 
     job = Chains(step, dispersed, chains=2, warmup=100)
-    moved = mcdist.run(job, 500, seed=1)
+    moved = mcdist.run(job, 5000, seed=1)  # more than the first tasks, which measure it, can do
     assert seen.exists()
-    assert moved.digest == here(job, 500).digest
+    assert moved.digest == here(job, 5000).digest
 
 
 @pytest.mark.skipif(options.cores() < 2, reason="there is no second core to move to")
