@@ -155,7 +155,8 @@ def _load(path: Path) -> Record:
         header = json.loads(inner.attrs["record"])
         check_version(header["format_version"], VERSION, f"The saved result {path}")
         nodes = inner["nodes"].values
-    spec, layout = Spec(**header["spec"]), Layout.from_json(header["layout"])
+    spec = Spec.from_json(header["spec"], f"The saved result {path}")
+    layout = Layout.from_json(header["layout"])
     homes = {"draws": "posterior", "stats": "sample_stats", "report": "sample_stats"}
     opened = {home: _open(path, home) for group, home in homes.items() if header[group]}
     eager = sum(dataset.nbytes for dataset in opened.values()) <= EAGER_BYTES

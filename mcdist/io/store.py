@@ -10,7 +10,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +46,9 @@ def to_bytes(data: dict[str, Any]) -> bytes:
     return json.dumps(data, indent=1).encode() + b"\n"
 
 
-def run_id(spec: Spec) -> str:
-    return hashlib.sha256(json.dumps(spec.to_json(), sort_keys=True).encode()).hexdigest()[:32]
+def run_id(settings: dict[str, Any]) -> str:
+    """The hash of a `Spec` in its stored form."""
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @contextlib.contextmanager
@@ -141,15 +142,11 @@ class Store:
                 "Name a store, or a new or empty folder."
             )
         check_version(plan.get("format_version"), VERSION, f"The store {path}")
-        try:
-            spec = Spec(**plan["spec"])
-            intact = plan["run"] == run_id(spec) and plan["first_goal"] > 0
-            intact = intact and isinstance(plan["versions"], dict)
-        except (KeyError, TypeError):
-            intact = False
-        if not intact:
-            raise StoreError(f"The store {path} has an altered or damaged {PLAN}. Restore it.")
-        return cls(path, spec, plan)
+        with contextlib.suppress(KeyError, TypeError):
+            intact = plan["run"] == run_id(plan["spec"]) and plan["first_goal"] > 0
+            if intact and isinstance(plan["versions"], dict):
+                return cls(path, Spec.from_json(plan["spec"], f"The store {path}"), plan)
+        raise StoreError(f"The store {path} has an altered or damaged {PLAN}. Restore it.")
 
     @classmethod
     def open(cls, path: Path) -> Store:
@@ -160,7 +157,7 @@ class Store:
     @classmethod
     def create(cls, path: Path, spec: Spec, goal: int, versions: dict[str, str]) -> Store:
         """Make a store. If another process is first, its store is returned, whatever its plan."""
-        plan = {"format": FORMAT, "format_version": VERSION, "run": run_id(spec)}
+        plan = {"format": FORMAT, "format_version": VERSION, "run": run_id(spec.to_json())}
         plan |= {"spec": spec.to_json(), "first_goal": goal, "versions": versions}
         with writing(path):
             path.mkdir(parents=True, exist_ok=True)
@@ -297,7 +294,7 @@ def differences(
     stored: Spec, mine: Spec, sides: tuple[str, str] = ("in the store", "here")
 ) -> list[str]:
     """Words for each way in which two runs differ."""
-    a, b, found = stored.to_json(), json.loads(json.dumps(mine.to_json())), []
+    a, b, found = asdict(stored), json.loads(json.dumps(asdict(mine))), []
 
     def note(what: str, old: Any, new: Any) -> None:
         if json.dumps(old, sort_keys=True) != json.dumps(new, sort_keys=True):

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import json
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcdist.errors import OutputError
+from mcdist.errors import OutputError, StoreError
 from mcdist.jobs.outputs import Layout, Variable
 from mcdist.stats.moments import Form
 
 MAX_CORRELATED = 64
 """Correlations between columns are streamed for at most this many columns."""
+
+_FIRST_FIELDS = 19  # those of format version 1, up to `estimators`, which are always written
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,9 @@ class Spec:
 
     A cell is one combination of the sweep's values, counted in C order; a run without a sweep
     has one cell. An IID run has one chain.
+
+    Add a field at the end, with a default that means what runs did without it. It is written only
+    where it differs from that default, so the default is part of the stored format.
     """
 
     kind: str  # "iid" or "chains"
@@ -146,4 +152,21 @@ class Spec:
             )
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        """The stored form. Adding a field leaves it the same for runs that do not use the field."""
+        data = dataclasses.asdict(self)
+        for later in dataclasses.fields(self)[_FIRST_FIELDS:]:
+            make = later.default_factory
+            default = later.default if make is dataclasses.MISSING else make()
+            if json.dumps(data[later.name]) == json.dumps(default):
+                del data[later.name]
+        return data
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any], what: str) -> Spec:
+        """Read the stored form. `what` names its file, for the error about an unknown field."""
+        if unknown := sorted({**data}.keys() - {one.name for one in dataclasses.fields(cls)}):
+            raise StoreError(
+                f"{what} has the setting {unknown[0]!r}, which this mcdist does not know. "
+                "Upgrade mcdist."
+            )
+        return cls(**data)
