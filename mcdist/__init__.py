@@ -12,63 +12,63 @@ if TYPE_CHECKING:
     from mcdist import methods as methods
     from mcdist import plot as plot
     from mcdist import variates as variates
-    from mcdist.analysis.batch_means import batch_means as batch_means
-    from mcdist.analysis.burn_in import burn_in as burn_in
-    from mcdist.analysis.check import check as check
-    from mcdist.analysis.compare import compare as compare
-    from mcdist.analysis.controls import control_variates as control_variates
-    from mcdist.analysis.curves import curves as curves
-    from mcdist.analysis.delta import delta as delta
-    from mcdist.analysis.density import density as density
-    from mcdist.analysis.diagnostics import autocorr as autocorr
-    from mcdist.analysis.diagnostics import autocorr_time as autocorr_time
-    from mcdist.analysis.diagnostics import ess as ess
-    from mcdist.analysis.diagnostics import mcse as mcse
-    from mcdist.analysis.diagnostics import rhat as rhat
-    from mcdist.analysis.distribution import ecdf as ecdf
-    from mcdist.analysis.distribution import quantile as quantile
-    from mcdist.analysis.loading import load as load
-    from mcdist.analysis.missing_mass import missing_mass as missing_mass
-    from mcdist.analysis.optima import optima as optima
-    from mcdist.analysis.precision import Precision as Precision
-    from mcdist.analysis.result import Result as Result
-    from mcdist.analysis.summary import summary as summary
-    from mcdist.analysis.sweeps import derivative as derivative
-    from mcdist.analysis.sweeps import difference as difference
-    from mcdist.analysis.thinning import thinning as thinning
-    from mcdist.analysis.weight_stats import weight_stats as weight_stats
+    from mcdist.analysis.checks.check import check as check
+    from mcdist.analysis.checks.precision import Precision as Precision
+    from mcdist.analysis.checks.summary import summary as summary
+    from mcdist.analysis.checks.thinning import thinning as thinning
+    from mcdist.analysis.combinations.compare import compare as compare
+    from mcdist.analysis.combinations.controls import control_variates as control_variates
+    from mcdist.analysis.combinations.delta import delta as delta
+    from mcdist.analysis.combinations.sweeps import derivative as derivative
+    from mcdist.analysis.combinations.sweeps import difference as difference
+    from mcdist.analysis.diagnostics.batch_means import batch_means as batch_means
+    from mcdist.analysis.diagnostics.burn_in import burn_in as burn_in
+    from mcdist.analysis.diagnostics.convergence import autocorr as autocorr
+    from mcdist.analysis.diagnostics.convergence import autocorr_time as autocorr_time
+    from mcdist.analysis.diagnostics.convergence import ess as ess
+    from mcdist.analysis.diagnostics.convergence import mcse as mcse
+    from mcdist.analysis.diagnostics.convergence import rhat as rhat
+    from mcdist.analysis.distributions.density import density as density
+    from mcdist.analysis.distributions.quantiles import ecdf as ecdf
+    from mcdist.analysis.distributions.quantiles import quantile as quantile
+    from mcdist.analysis.estimators.anneal import optima as optima
+    from mcdist.analysis.estimators.curves import curves as curves
+    from mcdist.analysis.estimators.weight_stats import weight_stats as weight_stats
+    from mcdist.analysis.modes.missing_mass import missing_mass as missing_mass
+    from mcdist.analysis.results.loading import load as load
+    from mcdist.analysis.results.result import Result as Result
     from mcdist.engine.run import run as run
     from mcdist.errors import InputError as InputError
     from mcdist.errors import MonteCarloWarning as MonteCarloWarning
-    from mcdist.io.chains import read_chains as read_chains
+    from mcdist.io.readers.dispatch import read_chains as read_chains
     from mcdist.jobs.chains import Chains as Chains
     from mcdist.jobs.iid import IID as IID
     from mcdist.streams import stream as stream
 
 # Names load on first use, so that a worker or `mcdist --help` never pays for xarray or Dask.
 _HOMES = {
-    "analysis.batch_means": ["batch_means"],
-    "analysis.burn_in": ["burn_in"],
-    "analysis.check": ["check"],
-    "analysis.compare": ["compare"],
-    "analysis.controls": ["control_variates"],
-    "analysis.delta": ["delta"],
-    "analysis.curves": ["curves"],
-    "analysis.density": ["density"],
-    "analysis.distribution": ["ecdf", "quantile"],
-    "analysis.diagnostics": ["autocorr", "autocorr_time", "ess", "mcse", "rhat"],
-    "analysis.loading": ["load"],
-    "analysis.missing_mass": ["missing_mass"],
-    "analysis.optima": ["optima"],
-    "analysis.precision": ["Precision"],
-    "analysis.result": ["Result"],
-    "analysis.summary": ["summary"],
-    "analysis.sweeps": ["derivative", "difference"],
-    "analysis.thinning": ["thinning"],
-    "analysis.weight_stats": ["weight_stats"],
+    "analysis.diagnostics.batch_means": ["batch_means"],
+    "analysis.diagnostics.burn_in": ["burn_in"],
+    "analysis.checks.check": ["check"],
+    "analysis.combinations.compare": ["compare"],
+    "analysis.combinations.controls": ["control_variates"],
+    "analysis.combinations.delta": ["delta"],
+    "analysis.estimators.curves": ["curves"],
+    "analysis.distributions.density": ["density"],
+    "analysis.distributions.quantiles": ["ecdf", "quantile"],
+    "analysis.diagnostics.convergence": ["autocorr", "autocorr_time", "ess", "mcse", "rhat"],
+    "analysis.results.loading": ["load"],
+    "analysis.modes.missing_mass": ["missing_mass"],
+    "analysis.estimators.anneal": ["optima"],
+    "analysis.checks.precision": ["Precision"],
+    "analysis.results.result": ["Result"],
+    "analysis.checks.summary": ["summary"],
+    "analysis.combinations.sweeps": ["derivative", "difference"],
+    "analysis.checks.thinning": ["thinning"],
+    "analysis.estimators.weight_stats": ["weight_stats"],
     "engine.run": ["run"],
     "errors": ["InputError", "MonteCarloWarning"],
-    "io.chains": ["read_chains"],
+    "io.readers.dispatch": ["read_chains"],
     "jobs.chains": ["Chains"],
     "jobs.iid": ["IID"],
     "streams": ["stream"],

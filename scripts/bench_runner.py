@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 
 import mcdist
-from mcdist.engine.local import local_cluster
+from mcdist.engine.cluster.local import local_cluster
 from mcdist.engine.process import keep_freed_memory
 
 BRIDGE = """
@@ -178,16 +178,17 @@ def tasks():
     """Processor time a task in the client and scheduler together, with a store."""
     import tempfile
 
-    from mcdist.engine import driver, remote
+    from mcdist.engine import driver
+    from mcdist.engine.cluster.client import Remote
 
-    count, submit = 0, remote.Remote.submit
+    count, submit = 0, Remote.submit
 
     def counting(self, task):
         nonlocal count
         count += 1
         submit(self, task)
 
-    remote.Remote.submit, driver._REMOTE_SECONDS, driver._TASKS_A_SECOND = (
+    Remote.submit, driver._REMOTE_SECONDS, driver._TASKS_A_SECOND = (
         counting,
         (0.01, 0.01),
         1e9,

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import mcdist
 from mcdist.engine.plan import plan, versions
-from mcdist.io import parts
-from mcdist.io.store import PARTS, Store
-from mcdist.jobs.work import Span, Task
+from mcdist.io.store import parts
+from mcdist.io.store.folder import PARTS, Store
+from mcdist.records.work import Span, Task
 
 BRIDGE = Path(__file__).parents[1] / "examples" / "bridge.py"
 BATCHES_A_PART = 25

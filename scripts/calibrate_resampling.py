@@ -12,10 +12,10 @@ from calibration_harness import Rate, covers, main
 from scipy import signal, special, stats
 
 import mcdist
-from mcdist.stats import randomness
+from mcdist.stats import stream_tests
 from mcdist.stats.bootstrap import FIGURES, figures
-from mcdist.stats.empirical import Empirical
-from mcdist.stats.sample import Sample
+from mcdist.stats.distributions.empirical import Empirical
+from mcdist.stats.distributions.sample import Sample
 from mcdist.streams import Streams
 
 PROBS = np.array([0.025, 0.5])
@@ -130,10 +130,10 @@ def p_value(repeats):
 
 def streams(repeats):
     for mode in ("spawn", "jump"):
-        sources = (randomness.words_of(Streams(seed, mode=mode)) for seed in range(repeats))
-        runs = [randomness.battery(source, 8, 2**15) for source in sources]
+        sources = (stream_tests.words_of(Streams(seed, mode=mode)) for seed in range(repeats))
+        runs = [stream_tests.battery(source, 8, 2**15) for source in sources]
         p_values = np.array([[p for row in rows for p in row.p_values] for rows in runs])
-        failed = p_values.min(axis=1) < randomness.threshold(runs[0], 0.01)
+        failed = p_values.min(axis=1) < stream_tests.threshold(runs[0], 0.01)
         yield Rate(f"{mode}: fails at --alpha 0.01", failed, (0.0, 0.02))
         yield Rate(f"{mode}: single p-values below 0.05", p_values < 0.05, (0.04, 0.06))
 

@@ -25,7 +25,7 @@ import psutil
 
 import mcdist
 from mcdist.errors import MonteCarloWarning
-from mcdist.io.store import Store
+from mcdist.io.store.folder import Store
 
 
 def samples(rng, n, scale=1.0):

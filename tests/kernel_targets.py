@@ -10,8 +10,8 @@ import cloudpickle
 import numpy as np
 
 import mcdist
-from mcdist.jobs.sampler import Setting
-from mcdist.jobs.stepping import bind
+from mcdist.jobs.stepping.sampler import Setting
+from mcdist.jobs.stepping.step_functions import bind
 
 
 def run(step, init, n, *, seed=1, params=None, sweep=None, **settings):

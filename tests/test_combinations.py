@@ -9,7 +9,7 @@ from every_job import CASES
 
 import mcdist
 from mcdist.cli import main
-from mcdist.engine.local import local_cluster
+from mcdist.engine.cluster.local import local_cluster
 from mcdist.engine.schedule import Schedule
 
 

@@ -9,7 +9,7 @@ PACKAGE = Path(mcdist.__file__).parent
 LAYERS = [
     {"errors", "arguments", "_version"},
     {"stats", "streams", "variates"},
-    {"jobs", "kernels"},
+    {"records", "jobs", "kernels"},
     {"io"},
     {"analysis"},
     {"engine"},

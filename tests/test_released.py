@@ -19,9 +19,9 @@ import released
 import mcdist
 from mcdist.cli import main
 from mcdist.errors import StoreError
-from mcdist.io.store import Store, differences
-from mcdist.jobs import plain
-from mcdist.jobs.spec import Spec
+from mcdist.io.store.folder import Store, differences
+from mcdist.records import state_codec
+from mcdist.records.spec import Spec
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PINNED = json.loads((FIXTURES / "released.json").read_text())
@@ -90,7 +90,7 @@ def outline(value):
 def states(store):
     """The outline of the states in a store, by whether they are in warm-up."""
     marks = [mark for work in Store.open(store).works() for mark in work.marks if mark.carry]
-    return {mark.batch < 0: outline(plain.decode(mark.carry, {})) for mark in marks}
+    return {mark.batch < 0: outline(state_codec.decode(mark.carry, {})) for mark in marks}
 
 
 @pytest.mark.parametrize("name", PINS)
@@ -127,7 +127,7 @@ def test_a_new_store_has_the_old_plan_and_states(name, archive, tmp_path):
 
 def test_the_lessons_of_warmup_keep_their_keys_and_order(archive):
     """A finished store has none, and other kernels hold them packed, where only order tells."""
-    from mcdist.kernels.tuning import new_lessons
+    from mcdist.kernels.walk.adaptation import new_lessons
 
     _, [(_, state), _] = states(archive / "RandomWalk" / "unfinished")[True]
     assert outline(new_lessons(1, 2)) == dict(state)["lessons"]

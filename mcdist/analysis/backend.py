@@ -29,7 +29,7 @@ class Backend(xr.backends.BackendEntrypoint):
         group: str | None = None,
     ) -> xr.Dataset:
         # xarray imports every backend as it starts, so this module must stay light.
-        from mcdist.analysis.loading import load
+        from mcdist.analysis.results.loading import load
 
         result = load(filename_or_obj)
         group = group or ("draws" if result._record.spec.keep else "batches")

@@ -1,5 +1,5 @@
 """Labels for arrays computed from a run."""
 
-from mcdist.io.datasets import label
+from mcdist.io.results.datasets import label
 
 __all__ = ["label"]

@@ -18,14 +18,14 @@ __all__ = ["main"]
 
 _COMMANDS = {
     "run": "run:run",
-    "summary": "judge:summary",
-    "check": "judge:check",
-    "report": "judge:report",
+    "summary": "check:summary",
+    "check": "check:check",
+    "report": "check:report",
     "status": "status:status",
     "merge": "stores:merge",
     "export": "stores:export",
-    "verify": "again:verify",
-    "replay": "again:replay",
+    "verify": "replay:verify",
+    "replay": "replay:replay",
     "rng-test": "rng_test:rng_test",
 }
 _EPILOG = (

@@ -32,7 +32,7 @@ def show(text: str) -> None:
 
 def show_table(table: pd.DataFrame) -> None:
     """Print a summary whole, with no more digits than its errors support."""
-    from mcdist.analysis.display import rounded
+    from mcdist.analysis.results.display import rounded
 
     show(rounded(table).to_string())
 

@@ -39,7 +39,7 @@ def rng_test(
     as_json: AsJson = False,
 ) -> None:
     """Test random streams, one by one and interleaved. Exits with 3 if they fail."""
-    from mcdist.stats import randomness
+    from mcdist.stats import stream_tests
 
     whole("--count", count, 1, _MOST_STREAMS)
     whole("--length", length, _SHORTEST, _LONGEST)
@@ -57,11 +57,11 @@ def rng_test(
     title = f"{settings['rng']}, {count:,} {demo if demo == 'duplicated' else streams} "
     title += f"stream{'s' * (count > 1)}, seed {seed}"
     if raw:
-        _write(randomness.interleaved(source, count, _RAW_BLOCK), size, title)
+        _write(stream_tests.interleaved(source, count, _RAW_BLOCK), size, title)
         return
 
-    rows = randomness.battery(source, count, length)
-    limit = randomness.threshold(rows, alpha)
+    rows = stream_tests.battery(source, count, length)
+    limit = stream_tests.threshold(rows, alpha)
     tests = [row._asdict() | {"passed": min(row.p_values) >= limit} for row in rows]
     report = settings | {"demo": demo, "count": count, "length": length, "alpha": alpha}
     report |= {"threshold": limit, "passed": all(t["passed"] for t in tests), "tests": tests}
@@ -74,17 +74,17 @@ def rng_test(
 
 
 def _source(seed: int, rng: str, streams: str, demo: str | None, count: int) -> Any:
-    from mcdist.stats import randomness
+    from mcdist.stats import stream_tests
     from mcdist.streams import Streams
 
-    source = randomness.words_of(Streams(seed, rng, streams))
+    source = stream_tests.words_of(Streams(seed, rng, streams))
     if demo is None:
         return source
     if choice("--demo", demo, ("randu", "duplicated")) == "randu":
-        return randomness.randu(source)
+        return stream_tests.randu(source)
     if count < 2:
         raise InputError("--demo duplicated needs a --count of at least 2.")
-    return randomness.duplicated(source)
+    return stream_tests.duplicated(source)
 
 
 def _table(title: str, report: dict[str, Any]) -> str:

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mcdist.cli import output
-from mcdist.cli.jobs import Params, assignments, load_job, users_code
+from mcdist.cli.job_file import Params, assignments, load_job, users_code
 from mcdist.errors import InputError
 
 if TYPE_CHECKING:
-    from mcdist.analysis.result import Result
+    from mcdist.analysis.results.result import Result
 
 
 def _text(metavar: str, words: str, *names: str) -> Any:
@@ -62,7 +62,8 @@ def run(
     """Run a job from a Python file, and print its estimates and verdict."""
     began = time.monotonic()
     import mcdist
-    from mcdist.engine import keeper, options, stopping
+    from mcdist.engine import options, signals
+    from mcdist.engine.stored import resume
 
     until = None
     if (rtol, atol, ess, var) != (None, None, None, None):
@@ -75,7 +76,7 @@ def run(
         assignments("--param", param),
         assignments("--sweep", sweep, True),
     )
-    with users_code(), keeper.launched_from(target, param or []):
+    with users_code(), resume.launched_from(target, param or []):
         result = mcdist.run(
             load_job(target),
             count,
@@ -104,9 +105,7 @@ def run(
     finally:  # a file that cannot be written must not cost the estimates too
         _print(result, as_json, brief)
     if stopped:
-        raise typer.Exit(
-            output.INTERRUPTED if stopped == stopping.INTERRUPTED else output.RESUMABLE
-        )
+        raise typer.Exit(output.INTERRUPTED if stopped == signals.INTERRUPTED else output.RESUMABLE)
 
 
 def _count(text: str) -> int:
@@ -120,7 +119,7 @@ def _count(text: str) -> int:
 
 
 def _print(result: Result, as_json: bool, brief: bool) -> None:
-    from mcdist.analysis.heading import heading
+    from mcdist.analysis.results.heading import heading
 
     record = result._record
     report = None if brief or not result.n else result.check()

@@ -13,8 +13,8 @@ import typer
 from mcdist.cli import output
 
 if TYPE_CHECKING:
-    from mcdist.analysis.status import Gap, Status
-    from mcdist.jobs.spec import Spec
+    from mcdist.analysis.results.status import Gap, Status
+    from mcdist.records.spec import Spec
 
 StorePath = Annotated[str, typer.Argument(metavar="STORE", help="The store's folder.")]
 _MOST_ROWS, _MOST_GAPS = 20, 1000
@@ -33,9 +33,9 @@ def status(
     as_json: output.AsJson = False,
 ) -> None:
     """Show a store's progress, gaps, failures, precision and the core-hours left."""
-    from mcdist.analysis.precision import Precision
-    from mcdist.analysis.status import status as survey
-    from mcdist.io.store import as_path
+    from mcdist.analysis.checks.precision import Precision
+    from mcdist.analysis.results.status import status as survey
+    from mcdist.io.store.folder import as_path
 
     asked = (rtol, atol, ess) != (None, None, None)
     rule = Precision(rtol=rtol, atol=atol, ess=ess, var_names=var or None) if asked else None
@@ -99,9 +99,9 @@ def _gap(spec: Spec, gap: Gap) -> str:
 
 
 def _lines(found: Status) -> list[str]:
-    from mcdist.analysis.heading import heading
+    from mcdist.analysis.results.heading import heading
     from mcdist.engine.progress import duration
-    from mcdist.jobs.shift import place
+    from mcdist.jobs.tasks.running import place
 
     result, spec = found.result, found.result._record.spec
     done = math.floor(1000 * found.fraction) / 10

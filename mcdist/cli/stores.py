@@ -24,11 +24,11 @@ def merge(
     as_json: output.AsJson = False,
 ) -> None:
     """Join the stores of a run's shards into one."""
-    from mcdist.analysis.heading import heading
-    from mcdist.analysis.loading import result_of
-    from mcdist.io.merge import merge as join
-    from mcdist.io.store import as_path
-    from mcdist.jobs.shards import missing_shards
+    from mcdist.analysis.results.heading import heading
+    from mcdist.analysis.results.loading import result_of
+    from mcdist.io.store.folder import as_path
+    from mcdist.io.store.merge import merge as join
+    from mcdist.records.shards import missing_shards
 
     merged = join([as_path(path, "STORE") for path in sources], as_path(into, "--into"))
     journals = merged.store.journals()
@@ -58,10 +58,10 @@ def export(
     as_json: output.AsJson = False,
 ) -> None:
     """Write a run's draws, or its batch means if it kept none, as netCDF, Zarr or CSV."""
-    from mcdist.analysis.heading import heading
-    from mcdist.analysis.loading import load
-    from mcdist.io import export as writing
-    from mcdist.io.store import as_path
+    from mcdist.analysis.results.heading import heading
+    from mcdist.analysis.results.loading import load
+    from mcdist.io.results import export as writing
+    from mcdist.io.store.folder import as_path
 
     path = as_path(target, "FILE")
     writing.check_target(path, force)

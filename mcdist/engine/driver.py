@@ -9,21 +9,21 @@ import sys
 import threading
 import time
 
-from mcdist.engine.keeper import Keeper
+from mcdist.engine.cluster.placement import Venue
+from mcdist.engine.cluster.standby import standing_by
+from mcdist.engine.preflight import rehearse, trial
 from mcdist.engine.process import keep_freed_memory, one_thread
 from mcdist.engine.progress import Progress, duration
 from mcdist.engine.schedule import ALONE, Pace, Schedule
-from mcdist.engine.standby import standing_by
-from mcdist.engine.stopping import GRACE, INTERRUPTED, Stopper
-from mcdist.engine.trial import rehearse, trial
-from mcdist.engine.venue import Venue
+from mcdist.engine.signals import GRACE, INTERRUPTED, Stopper
+from mcdist.engine.stored.resume import Keeper
 from mcdist.errors import warn
-from mcdist.jobs.carrier import Live, Unportable
-from mcdist.jobs.ledger import Ledger
-from mcdist.jobs.program import Program
-from mcdist.jobs.record import Failure
-from mcdist.jobs.shift import place
-from mcdist.jobs.work import Outcome, Task, Work
+from mcdist.jobs.tasks.handover import Live, Unportable
+from mcdist.jobs.tasks.program import Program
+from mcdist.jobs.tasks.running import place
+from mcdist.records.ledger import Ledger
+from mcdist.records.record import Failure
+from mcdist.records.work import Outcome, Task, Work
 
 _HERE_SECONDS = 0.2
 _REMOTE_SECONDS = (0.5, 5.0)
@@ -130,7 +130,7 @@ class Driver:
             self._error = error
 
     def _turn_remote(self, submit: bool = True) -> None:
-        from mcdist.engine.remote import Died, Dropped, Lost
+        from mcdist.engine.cluster.client import Died, Dropped, Lost
 
         remote, local, schedule = self.venue.remote, self.venue.local, self.schedule
         assert remote is not None

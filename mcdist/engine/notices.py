@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from mcdist.analysis.result import Result
+from mcdist.analysis.results.result import Result
 from mcdist.errors import warn
 from mcdist.jobs.hazards import DUPLICATED
-from mcdist.jobs.weighted import own
+from mcdist.jobs.method_outputs import own
 
 
 def non_finite(result: Result) -> str:

@@ -15,10 +15,10 @@ import numpy as np
 from mcdist._version import __version__
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job, flag, labels
-from mcdist.jobs.outputs import check_name
-from mcdist.jobs.program import Program
-from mcdist.jobs.reach import describe
-from mcdist.jobs.spec import Spec
+from mcdist.jobs.introspection import describe
+from mcdist.jobs.tasks.program import Program
+from mcdist.records.outputs import check_name
+from mcdist.records.spec import Spec
 from mcdist.streams import MAX_STREAMS, Streams, derive_seed
 
 MAX_CELLS = 100_000

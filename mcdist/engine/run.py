@@ -9,29 +9,29 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from mcdist.analysis.result import Result
+from mcdist.analysis.results.result import Result
 from mcdist.arguments import choice, whole
 from mcdist.engine import options
+from mcdist.engine.cluster.placement import Venue
 from mcdist.engine.driver import Driver
-from mcdist.engine.keeper import Keeper, refuse_stranger
 from mcdist.engine.notices import non_finite, warn_of
 from mcdist.engine.plan import plan, samples, versions
 from mcdist.engine.process import one_thread
 from mcdist.engine.progress import Progress
-from mcdist.engine.stopping import Stopper
-from mcdist.engine.venue import Venue
+from mcdist.engine.signals import Stopper
+from mcdist.engine.stored.resume import Keeper, refuse_stranger
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job, flag
-from mcdist.jobs.gather import gather
-from mcdist.jobs.ledger import Ledger
-from mcdist.jobs.program import Program
-from mcdist.jobs.shelf import MemoryShelf, Shelf, free_memory
-from mcdist.jobs.shift import Abandon
+from mcdist.jobs.tasks.program import Program
+from mcdist.jobs.tasks.running import Abandon
+from mcdist.records.gather import gather
+from mcdist.records.kept_draws import MemoryShelf, Shelf, free_memory
+from mcdist.records.ledger import Ledger
 from mcdist.streams import check_seed
 
 if TYPE_CHECKING:
-    from mcdist.analysis.precision import Precision
-    from mcdist.io.store import Store
+    from mcdist.analysis.checks.precision import Precision
+    from mcdist.io.store.folder import Store
 
 Duration = float | str | datetime.timedelta
 
@@ -170,7 +170,7 @@ def _open_store(
     path: Any, seed: int | None, n: int, shard: Any, planned: Callable[[int], Program]
 ) -> tuple[Store, Program]:
     """The store, and the program with the seed that the store has."""
-    from mcdist.io.store import Store, as_path
+    from mcdist.io.store.folder import Store, as_path
 
     where = as_path(path, "store")
     store, program = Store.find(where), None

@@ -8,12 +8,12 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from mcdist.jobs import ranges
-from mcdist.jobs.ledger import Ledger
-from mcdist.jobs.ranges import Ranges
-from mcdist.jobs.shards import share
-from mcdist.jobs.shift import MOST_BYTES
-from mcdist.jobs.work import Outcome, Span, Task
+from mcdist.jobs.tasks.running import MOST_BYTES
+from mcdist.records import ranges
+from mcdist.records.ledger import Ledger
+from mcdist.records.ranges import Ranges
+from mcdist.records.shards import share
+from mcdist.records.work import Outcome, Span, Task
 
 _GROWTH = 16
 _SPLIT = 8

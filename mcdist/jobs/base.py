@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError
-from mcdist.jobs.outputs import check_name
+from mcdist.records.outputs import check_name
 
 Dims = Mapping[str, str | Sequence[str]]
 Coords = Mapping[str, Any]
@@ -45,7 +45,7 @@ class Job:
         return self
 
     def _estimator(self) -> dict[str, Any]:
-        """How the statistics become an estimate, as JSON; see `mcdist.analysis.estimators`."""
+        """How the statistics become an estimate, as JSON; see `mcdist.analysis.estimators.base`."""
         return {"kind": "mean"}
 
 

@@ -12,9 +12,9 @@ from mcdist.arguments import function, whole
 from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Job, check_call, flag
 from mcdist.jobs.hazards import VIEW, generators, in_state
-from mcdist.jobs.reach import reachable
-from mcdist.jobs.sampler import Sampler, Setting
-from mcdist.jobs.stepping import accepted, bind, check_params, group_size, is_step
+from mcdist.jobs.introspection import reachable
+from mcdist.jobs.stepping.sampler import Sampler, Setting
+from mcdist.jobs.stepping.step_functions import accepted, bind, check_params, group_size, is_step
 
 MAX_CHAINS = 10**6
 

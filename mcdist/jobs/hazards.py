@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.jobs.reach import codes, is_users
+from mcdist.jobs.introspection import codes, is_users
 
 _FIX = "Draw only from the rng that your function is given"
 _GLOBAL = (

@@ -7,7 +7,7 @@ from typing import Any
 
 from mcdist.arguments import function, whole
 from mcdist.jobs.base import Coords, Dims, Job, check_call, flag
-from mcdist.jobs.outputs import Arrays
+from mcdist.records.outputs import Arrays
 
 VECTOR_BATCH = 2**14
 """Samples in a vectorized batch: its arrays stay in the cache, yet outweigh Python's overhead."""

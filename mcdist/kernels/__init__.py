@@ -5,12 +5,12 @@ from mcdist.kernels.compose import Cycle, Mixture
 from mcdist.kernels.gibbs import Gibbs
 from mcdist.kernels.independence import Independence
 from mcdist.kernels.invariance import check_invariance
-from mcdist.kernels.local import LocalMetropolis
+from mcdist.kernels.local_metropolis import LocalMetropolis
 from mcdist.kernels.metropolis import MetropolisHastings
 from mcdist.kernels.random_walk import RandomWalk
 from mcdist.kernels.slice import Slice
 from mcdist.kernels.tempering import Tempering
-from mcdist.stats.markov import FiniteChain
+from mcdist.stats.chains.finite_chain import FiniteChain
 
 __all__ = [
     "Cycle",

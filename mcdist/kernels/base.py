@@ -9,12 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.jobs import compiled
-from mcdist.jobs.compiled import Function
 from mcdist.jobs.params import accepted
-from mcdist.jobs.sampler import Sampler, Setting
-from mcdist.kernels.density import check_harmless, check_start, checked, number, unchanged
-from mcdist.kernels.states import nearby
+from mcdist.jobs.stepping import compiled
+from mcdist.jobs.stepping.compiled import Function
+from mcdist.jobs.stepping.sampler import Sampler, Setting
+from mcdist.kernels.support.log_density import (
+    check_harmless,
+    check_start,
+    checked,
+    number,
+    unchanged,
+)
+from mcdist.kernels.support.states import nearby
 
 _ROUNDS = 100
 _LONGEST_ROUND = 4096
@@ -173,7 +179,7 @@ class Kernel:
 
     def _sampler(self, setting: Setting) -> Sampler:
         """What moves the chains of a job."""
-        from mcdist.kernels.driver import Driver
+        from mcdist.kernels.support.sampler import Driver
 
         return Driver.of(self, setting)
 

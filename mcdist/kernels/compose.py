@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, OutputError
-from mcdist.jobs.compiled import Function, generate, widen
-from mcdist.jobs.loops import NO_STATE
-from mcdist.jobs.stepping import as_move
+from mcdist.jobs.stepping.compiled import Function, generate, widen
+from mcdist.jobs.stepping.loops import NO_STATE
+from mcdist.jobs.stepping.step_functions import as_move
 from mcdist.kernels.base import Context, Kernel, Round, begin, logp_of
-from mcdist.kernels.states import trial
+from mcdist.kernels.support.states import trial
 
 
 @dataclass(frozen=True, eq=False)

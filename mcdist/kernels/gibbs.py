@@ -10,12 +10,12 @@ import numpy as np
 
 from mcdist.arguments import choice, function
 from mcdist.errors import InputError
-from mcdist.jobs.compiled import Function, generate
+from mcdist.jobs.stepping.compiled import Function, generate
 from mcdist.kernels.base import Context, Kernel, Round, begin, logp_of
-from mcdist.kernels.blocks import access, check_key, fitted, read
 from mcdist.kernels.compose import Composite, as_kernel, refreshing
-from mcdist.kernels.density import check_harmless
-from mcdist.kernels.states import clone, trial
+from mcdist.kernels.support.blocks import access, check_key, fitted, read
+from mcdist.kernels.support.log_density import check_harmless
+from mcdist.kernels.support.states import clone, trial
 
 
 @dataclass(frozen=True, eq=False)

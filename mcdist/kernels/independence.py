@@ -10,10 +10,10 @@ import numpy as np
 
 from mcdist.arguments import function
 from mcdist.errors import InputError
-from mcdist.jobs.compiled import Function, widen
+from mcdist.jobs.stepping.compiled import Function, widen
 from mcdist.kernels.base import Context, Kernel
-from mcdist.kernels.density import check_harmless, number
-from mcdist.kernels.states import clone, trial
+from mcdist.kernels.support.log_density import check_harmless, number
+from mcdist.kernels.support.states import clone, trial
 
 _UNCOVERED = (
     "logq is not finite at a state where logp is. The proposal must cover all of the target, "

@@ -10,13 +10,13 @@ import numpy as np
 
 from mcdist.arguments import function, whole
 from mcdist.errors import InputError
-from mcdist.jobs.outputs import snapshot, stack
 from mcdist.jobs.params import with_params
-from mcdist.jobs.sampler import Setting, StepFailure
-from mcdist.jobs.stepping import check_params
+from mcdist.jobs.stepping.sampler import Setting, StepFailure
+from mcdist.jobs.stepping.step_functions import check_params
 from mcdist.kernels.compose import as_kernel
-from mcdist.kernels.density import number
-from mcdist.kernels.states import clone
+from mcdist.kernels.support.log_density import number
+from mcdist.kernels.support.states import clone
+from mcdist.records.outputs import snapshot, stack
 
 _GROUPS = 100
 _MOST_COLUMNS = 200

@@ -9,10 +9,10 @@ from typing import Any
 from mcdist.arguments import function
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import flag
-from mcdist.jobs.compiled import Function, widen
+from mcdist.jobs.stepping.compiled import Function, widen
 from mcdist.kernels.base import Context, Kernel
-from mcdist.kernels.density import check_harmless, number
-from mcdist.kernels.states import clone, trial
+from mcdist.kernels.support.log_density import check_harmless, number
+from mcdist.kernels.support.states import clone, trial
 
 _NO_RATIO = (
     "The log Hastings ratio is NaN or +inf. The log density of the proposal made must be finite, "

@@ -11,14 +11,14 @@ import numpy as np
 from mcdist.arguments import function
 from mcdist.errors import InputError
 from mcdist.jobs.base import flag
-from mcdist.jobs.compiled import Function
-from mcdist.jobs.recording import Observer
-from mcdist.jobs.sampler import Sampler, Setting
+from mcdist.jobs.stepping.compiled import Function
+from mcdist.jobs.stepping.observing import Observer
+from mcdist.jobs.stepping.sampler import Sampler, Setting
 from mcdist.kernels.base import Context, Kernel, Round
-from mcdist.kernels.states import continuous, flat, like, nudged
-from mcdist.kernels.tuning import first_axes, spread, start_memory, tune_one
-from mcdist.kernels.walk_sampler import WalkSampler
-from mcdist.kernels.walkers import Single
+from mcdist.kernels.support.states import continuous, flat, like, nudged
+from mcdist.kernels.walk.adaptation import first_axes, spread, start_memory, tune_one
+from mcdist.kernels.walk.sampler import WalkSampler
+from mcdist.kernels.walk.walkers import Single
 
 _LARGEST_GROUP = 128
 

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from mcdist.arguments import function
-from mcdist.jobs.compiled import Function
+from mcdist.jobs.stepping.compiled import Function
 from mcdist.kernels.base import Context, Kernel, Round
-from mcdist.kernels.states import continuous, flat, like, shifted
-from mcdist.kernels.tuning import best_size, first_axes, spread, start_memory, tune_one
+from mcdist.kernels.support.states import continuous, flat, like, shifted
+from mcdist.kernels.walk.adaptation import best_size, first_axes, spread, start_memory, tune_one
 
 _WIDTH = 4.0  # of a cell of the finest grid, in standard deviations
 _CELLS = 8

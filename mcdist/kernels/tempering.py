@@ -17,16 +17,30 @@ import numpy as np
 from mcdist.arguments import function, whole
 from mcdist.errors import InputError
 from mcdist.jobs.base import flag
-from mcdist.jobs.compiled import Function, is_compiled
-from mcdist.jobs.recording import Observer
-from mcdist.kernels import ladder, walkers
+from mcdist.jobs.stepping.compiled import Function, is_compiled
+from mcdist.jobs.stepping.observing import Observer
+from mcdist.kernels import tempering_ladder
 from mcdist.kernels.base import Context, Kernel, Round
-from mcdist.kernels.density import check_harmless, check_start, refuse, together, unchanged
-from mcdist.kernels.driver import loop_of
-from mcdist.kernels.ladder import Ladder, exchange, pulls, replace_cold, scattered
-from mcdist.kernels.states import continuous, flat, like, nearby, trial
-from mcdist.kernels.survey import survey
-from mcdist.kernels.tuning import Tuner, best_size, first_axes, spread, start_memory, unpack
+from mcdist.kernels.support.log_density import (
+    check_harmless,
+    check_start,
+    refuse,
+    together,
+    unchanged,
+)
+from mcdist.kernels.support.sampler import loop_of
+from mcdist.kernels.support.states import continuous, flat, like, nearby, trial
+from mcdist.kernels.tempering_ladder import Ladder, exchange, pulls, replace_cold, scattered
+from mcdist.kernels.walk import walkers
+from mcdist.kernels.walk.adaptation import (
+    Tuner,
+    best_size,
+    first_axes,
+    spread,
+    start_memory,
+    unpack,
+)
+from mcdist.kernels.walk.curvature import survey
 
 _RESPACE_AT = (0.1, 0.2, 0.35, 0.6)
 _MOST_NUMBERS = 2**24
@@ -119,7 +133,7 @@ class Tempering(Kernel):
         if self.propose is None:
             x = continuous(x, "Tempering", context.is_compiled)
         else:
-            x = ladder.discrete(x, context.function(self.propose, 2), params)
+            x = tempering_ladder.discrete(x, context.function(self.propose, 2), params)
         dim, heights = flat(x).size, self._heights(context)
         count = int(self.rungs or min(256, 2 + math.log(self.hottest) * math.sqrt(dim / 2)) + 0.5)
         count = max(count, 2)
@@ -134,17 +148,19 @@ class Tempering(Kernel):
         check_start(lps[0], x)
         others = nearby(points)
         if self.propose is not None:
-            scatter = ladder.each(context.function(self.propose, 2))
+            scatter = tempering_ladder.each(context.function(self.propose, 2))
             others = trial(lambda rng, given: scatter(rng, x, given, None, params), points)
         check_harmless("logp", lambda given: heights(x, given, params), others)
-        rungs = ladder.new(points, lps, float(self.hottest))
+        rungs = tempering_ladder.new(points, lps, float(self.hottest))
         axes = first_axes(walking, None, "Tempering") / np.sqrt(rungs.betas)[:, None, None]
         return x, (*start_memory(axes), *rungs)
 
     def mover(self, context: Context) -> Function:
         heights = self._heights(context)
         scatter = (
-            scattered if self.propose is None else ladder.each(context.function(self.propose, 2))
+            scattered
+            if self.propose is None
+            else tempering_ladder.each(context.function(self.propose, 2))
         )
 
         def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
@@ -163,7 +179,7 @@ class Tempering(Kernel):
     def tune(self, context: Context, rng: Any, x: Any, memory: Any, params: Any, now: Round) -> Any:
         rungs = Ladder(*memory[2:])
         if any(now.begins_at(share) for share in _RESPACE_AT):
-            ladder.respace(rungs, memory[0])
+            tempering_ladder.respace(rungs, memory[0])
         if self.propose is None:
             rungs.points[0] = flat(x)
             self._tune_walks(context, rng, x, memory, params, now)
@@ -173,7 +189,7 @@ class Tempering(Kernel):
         loop = loop_of(self, context, params, Observer(None), 1)
         x = loop.advance(rng, x, np.zeros(len(self.stats)), memory, 0, extra)
         if now.end == 1:
-            ladder.forget(rungs, now.steps)
+            tempering_ladder.forget(rungs, now.steps)
         return x
 
     def _tune_walks(
@@ -208,4 +224,4 @@ class Tempering(Kernel):
             rungs.lps[:] = heights(rungs.points)
 
     def report(self, memory: Any) -> dict[str, Any]:
-        return ladder.report(Ladder(*memory[2:]))
+        return tempering_ladder.report(Ladder(*memory[2:]))

@@ -1,16 +1,16 @@
 """Functions that return jobs. Each gets clusters, stores, sweeps and stopping rules from `run`."""
 
-from mcdist.methods.annealing import anneal
-from mcdist.methods.bootstrap import bootstrap
-from mcdist.methods.cube import antithetic, crude, latin_hypercube, sobol
-from mcdist.methods.importance_sampling import importance
-from mcdist.methods.reweighting import reweight
-from mcdist.methods.sequential import smc
-from mcdist.methods.significance import p_value, permutation_test
-from mcdist.methods.strata import stratified
-from mcdist.methods.tilting import tilts
-from mcdist.methods.tuning import Family
-from mcdist.methods.weighting import weighted
+from mcdist.methods.annealing.anneal import anneal
+from mcdist.methods.integration.cube import antithetic, crude, latin_hypercube, sobol
+from mcdist.methods.integration.strata import stratified
+from mcdist.methods.particles.smc import smc
+from mcdist.methods.resampling.bootstrap import bootstrap
+from mcdist.methods.resampling.p_value import p_value, permutation_test
+from mcdist.methods.weighting.families import Family
+from mcdist.methods.weighting.importance import importance
+from mcdist.methods.weighting.reweight import reweight
+from mcdist.methods.weighting.tilting import tilts
+from mcdist.methods.weighting.weighted import weighted
 
 __all__ = [
     "Family",

@@ -22,8 +22,8 @@ from mcdist.plot.canvas import (
     short,
 )
 from mcdist.plot.panels import Names, Panel, Selection
-from mcdist.stats.autocorrelation import autocorrelation
-from mcdist.stats.series import SHORTEST
+from mcdist.stats.chains.autocorrelation import autocorrelation
+from mcdist.stats.chains.series import SHORTEST
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

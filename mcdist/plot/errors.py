@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis import mean_chains
-from mcdist.analysis.batch_means import batch_means as ladder_of
-from mcdist.analysis.columns import Source
-from mcdist.analysis.display import to_error
-from mcdist.analysis.estimators import Request, estimate_cell
+from mcdist.analysis.diagnostics.batch_means import batch_means as ladder_of
+from mcdist.analysis.draws.columns import Source
+from mcdist.analysis.estimators import mean_chains
+from mcdist.analysis.estimators.base import Request, estimate_cell
+from mcdist.analysis.results.display import to_error
 from mcdist.errors import InputError, MonteCarloWarning
 from mcdist.plot.canvas import COLOURS, INK, MOST_PANELS, RED, blank, count_axis, grid, remark
 from mcdist.plot.draws import unfit
 from mcdist.plot.panels import Names, Panel, Selection, require_plain_means
-from mcdist.stats.batching import ENOUGH_BATCHES
+from mcdist.stats.chains.batch_means import ENOUGH_BATCHES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

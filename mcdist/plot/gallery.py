@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from mcdist.analysis.findings import Report, listed
-from mcdist.analysis.missing_mass import missing_mass
-from mcdist.analysis.modes import mode_labels
+from mcdist.analysis.modes.missing_mass import missing_mass
+from mcdist.analysis.modes.survey import mode_labels
 from mcdist.errors import InputError, MonteCarloWarning
 from mcdist.plot.canvas import COLOURS, blank, new_figure, tidy
 from mcdist.plot.draws import paint_rank, paint_trace

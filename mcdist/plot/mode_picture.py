@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from mcdist.analysis.missing_mass import missing_mass
-from mcdist.analysis.modes import mode_labels
+from mcdist.analysis.modes.missing_mass import missing_mass
+from mcdist.analysis.modes.survey import mode_labels
 from mcdist.plot.canvas import (
     COLOURS,
     GREY,

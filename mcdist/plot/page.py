@@ -14,15 +14,15 @@ from typing import Any
 import pandas as pd
 
 from mcdist._version import __version__
-from mcdist.analysis.check import check
-from mcdist.analysis.display import rounded
-from mcdist.analysis.estimators import MIN_ESS
+from mcdist.analysis.checks.check import check
+from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of
+from mcdist.analysis.estimators.base import MIN_ESS
 from mcdist.analysis.findings import Finding, Report, listed, printable
-from mcdist.analysis.heading import heading
-from mcdist.analysis.inputs import as_dataset, chain_lengths, record_of
+from mcdist.analysis.results.display import rounded
+from mcdist.analysis.results.heading import heading
 from mcdist.errors import InputError
 from mcdist.io.files import write
-from mcdist.io.store import as_path
+from mcdist.io.store.folder import as_path
 from mcdist.plot.gallery import Exhibit, exhibits, problem_rows, row_keys
 from mcdist.plot.panels import Names
 

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.analysis.assess import names_asked
-from mcdist.analysis.columns import Source, sources
-from mcdist.analysis.estimators import Cell, Request
-from mcdist.analysis.inputs import as_dataset, choose, record_of, refuse_weighted, select
-from mcdist.analysis.mean import MOST_RANKED
-from mcdist.analysis.means import PLAIN_KINDS
+from mcdist.analysis.combinations.joint_means import PLAIN_KINDS
+from mcdist.analysis.draws.columns import Source, sources
+from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, refuse_weighted, select
+from mcdist.analysis.estimators.assess import names_asked
+from mcdist.analysis.estimators.base import Cell, Request
+from mcdist.analysis.estimators.mean import MOST_RANKED
 from mcdist.errors import InputError
-from mcdist.jobs.record import Record
-from mcdist.stats.series import Series
+from mcdist.records.record import Record
+from mcdist.stats.chains.series import Series
 
 Names = str | Iterable[str] | None
 Selection = Mapping[str, Any] | None

@@ -7,9 +7,9 @@ import math
 import numpy as np
 from scipy import special
 
-from mcdist.stats.empirical import Empirical
+from mcdist.stats.distributions.empirical import Empirical
+from mcdist.stats.distributions.sample import Sample
 from mcdist.stats.intervals import t_interval
-from mcdist.stats.sample import Sample
 
 FIGURES = (
     "estimate",

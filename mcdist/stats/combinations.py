@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mcdist.stats.batching import Batcher, mean_error
-from mcdist.stats.series import SHORTEST, Series
+from mcdist.stats.chains.batch_means import Batcher, mean_error
+from mcdist.stats.chains.series import SHORTEST, Series
 
 _CHANCE = 0.001  # of leaving a sound level for a coarser one, on either side
 _COLLINEAR = 1e-11  # an eigenvalue of a correlation matrix that is rounding and not signal

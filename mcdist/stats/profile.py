@@ -29,12 +29,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcdist.stats import symptoms
-from mcdist.stats.autocorrelation import memory
-from mcdist.stats.batching import are_calm, mean_error
-from mcdist.stats.convergence import Ranked, normal_scores, rhat_of
-from mcdist.stats.moments import Moments
-from mcdist.stats.series import SHORTEST, Figures, Series, spread_out
+from mcdist.stats.chains import symptoms
+from mcdist.stats.chains.autocorrelation import memory
+from mcdist.stats.chains.batch_means import are_calm, mean_error
+from mcdist.stats.chains.convergence import Ranked, normal_scores, rhat_of
+from mcdist.stats.chains.series import SHORTEST, Figures, Series, spread_out
+from mcdist.stats.streaming.moments import Moments
 from mcdist.stats.tails import Blocks, tail_figures
 
 RHAT_LIMIT = 1.01

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mcdist.stats.moments import Moments
-from mcdist.stats.series import Figures, Series
+from mcdist.stats.chains.series import Figures, Series
+from mcdist.stats.streaming.moments import Moments
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 256, 12
 _PER_BLOCK = 12  # independent samples, below which a block's extreme is not from the tail

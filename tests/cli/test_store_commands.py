@@ -16,8 +16,8 @@ from store_models import contents, environment, flip_a_bit, in_pieces, parts, ru
 
 import mcdist
 from mcdist.cli import main
-from mcdist.engine import replay
-from mcdist.io import export
+from mcdist.engine.stored import replay
+from mcdist.io.results import export
 
 quiet = pytest.mark.filterwarnings("ignore:.*failed and are left out")
 

@@ -75,8 +75,8 @@ def no_cluster(monkeypatch):
     def refuse(count):
         raise AssertionError("a cluster was started")
 
-    monkeypatch.setattr("mcdist.engine.local.Workers", refuse)
-    monkeypatch.setattr("mcdist.engine.trial._PATIENCE", 60)
+    monkeypatch.setattr("mcdist.engine.cluster.local.Workers", refuse)
+    monkeypatch.setattr("mcdist.engine.preflight._PATIENCE", 60)
 
 
 @pytest.mark.parametrize(("job", "words"), [*BAD_OUTPUTS[::4], BAD_OUTPUTS[-1]])

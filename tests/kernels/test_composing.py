@@ -14,7 +14,7 @@ from kernel_targets import RHO, assert_mean, given, pair_logp, run
 
 import mcdist
 from mcdist import InputError, kernels
-from mcdist.kernels.states import flat, like, same
+from mcdist.kernels.support.states import flat, like, same
 
 
 class Pair(NamedTuple):

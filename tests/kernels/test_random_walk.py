@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from kernel_targets import assert_cuts_do_not_show, assert_mean, in_pieces, pair_logp, run
 
 from mcdist import InputError
-from mcdist.jobs.sampler import Setting, StepFailure
+from mcdist.jobs.stepping.sampler import Setting, StepFailure
 from mcdist.kernels import RandomWalk
 from mcdist.kernels.base import Round
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcdist.stats.offspring import SCHEMES
+from mcdist.stats.resampling import SCHEMES
 from mcdist.stats.weights import LN2, jackknife, pareto_k, scaled
 
 WEIGHTS = st.lists(st.sampled_from([0.0, 1e-300, 0.1, 1.0, 3.0]), min_size=1, max_size=20).filter(

@@ -1,0 +1,1 @@
+"""The summary, the verdict and the stopping rule."""

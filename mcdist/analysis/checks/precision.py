@@ -1,0 +1,94 @@
+"""The rule that stops a run once it is precise enough. Importing it is cheap."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mcdist.errors import InputError
+
+if TYPE_CHECKING:
+    from mcdist.analysis.checks.precision_met import Judgement
+    from mcdist.records.spec import Spec
+
+_GROWTH = 4  # each count exceeds the last by one part in this many
+
+
+@dataclass(frozen=True, kw_only=True)
+class Precision:
+    """Run until every estimate is this precise: ``run(job, n, until=Precision(rtol=0.01))``.
+
+    `n` is then the cap. The rule is tried at counts fixed in advance, each a quarter above the
+    last, so the run stops at the same point on any cluster. It does not stop while `check` has a
+    problem with the quantities, such as chains that disagree or an event never seen. A float that
+    is always 0, beside one that varies, is taken for a constant unless `var_names` names it.
+
+    Parameters
+    ----------
+    atol, rtol : float, optional
+        The 95% interval must reach no further from the mean than `atol`, or than `rtol` times
+        the mean's size. With both, either is enough. So `mcse` ends at about half the tolerance.
+    ess : float, optional
+        The effective draws needed as well, in the bulk and the tails. For IID jobs, samples.
+    var_names : str or list of str, optional
+        The variables, or rows such as ``"theta[0]"``, that must be precise. By default all.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> job = mcdist.IID(lambda rng, n: rng.exponential(size=n))
+    >>> result = mcdist.run(job, 10**9, seed=1, until=mcdist.Precision(rtol=0.01))
+    >>> result.n
+    49152
+    """
+
+    atol: float | None = None
+    rtol: float | None = None
+    ess: float | None = None
+    var_names: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.atol is None and self.rtol is None and self.ess is None:
+            raise InputError("Precision needs at least one of atol, rtol and ess.")
+        for name in ("atol", "rtol", "ess"):
+            if (value := getattr(self, name)) is None:
+                continue
+            is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            if not is_number or not 0 < value < math.inf:
+                raise InputError(f"{name} must be a positive number, or None, not {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if (names := self.var_names) is not None:
+            try:
+                names = (names,) if isinstance(names, str) else tuple(names)
+            except TypeError:
+                names = ()
+            if not names or not all(isinstance(name, str) for name in names):
+                raise InputError(
+                    f"var_names must be a name or a list of names, not {self.var_names!r}."
+                )
+            object.__setattr__(self, "var_names", names)
+
+    def _counts(self, spec: Spec, cap: int) -> Iterator[int]:
+        """The samples, or draws a chain, at which to judge: whole batches, and lastly `cap`."""
+        batches = spec.batches(least_effort(spec))
+        while batches * spec.batch_size < cap:
+            yield batches * spec.batch_size
+            batches += -(-batches // _GROWTH)
+        yield cap
+
+    def _judge(self, result: Any) -> Judgement:
+        """Whether the result is precise enough (`met`), and a sentence on it (`reason`)."""
+        from mcdist.analysis.checks.precision_met import judge
+
+        return judge(self, result)
+
+
+def least_effort(spec: Spec) -> int:
+    """The first count to judge at: looking earlier would stop on a variance low by chance."""
+    if spec.kind == "chains":
+        return max(100, -(-1000 // spec.chains))
+    # A replicate that averages many evaluations is near normal, so fewer of them will do.
+    return max(32, (1000 if spec.vectorized else 200) // spec.cost)

@@ -1,0 +1,128 @@
+"""Tables of quantities that are derived from a run's means."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcdist.analysis.checks.summary import with_notes
+from mcdist.analysis.combinations.joint_means import PLAIN_KINDS, Origin
+from mcdist.analysis.estimators.assess import _stacked, assess
+from mcdist.analysis.estimators.base import Estimate, Request, table
+from mcdist.analysis.findings import Finding
+from mcdist.errors import InputError, warn
+from mcdist.records.record import Record
+from mcdist.stats.combinations import Error
+from mcdist.stats.intervals import t_interval
+
+ROUNDING = 2.0**-52
+
+_FEW_CARRIERS = 5
+_FEW_DEGREES = 5
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def need_means(origin: Origin, who: str) -> None:
+    if origin.kind not in PLAIN_KINDS:
+        raise InputError(
+            f"{who} needs a result whose estimates are plain means, and this one's are of the "
+            f"kind {origin.kind!r}. Return the quantities from an mcdist.IID job instead."
+        )
+
+
+def rows(
+    names: Sequence[str],
+    mean: np.ndarray,
+    error: Error,
+    grain: np.ndarray,
+    level: float,
+    **columns: Any,
+) -> Estimate:
+    """A summary's rows. `grain` is what one more hit of an event would change each mean by.
+
+    Indicators that never disagreed seem to cancel exactly, so the error is at least one hit's, and
+    the interval reaches as far as the rule of three.
+    """
+    known = np.isfinite(mean)
+    mcse = np.where(known, np.maximum(error.mcse, grain), np.nan)
+    low, high = t_interval(mean, mcse, error.df, level, error.skew)
+    reach = -np.log1p(-level) * grain
+    frame = table(
+        names,
+        mean=mean,
+        sd=np.where(known, error.sd, np.nan),
+        mcse=mcse,
+        ci_low=np.minimum(low, mean - reach),
+        ci_high=np.maximum(high, mean + reach),
+        **columns,
+    )
+    return Estimate(frame, list(_doubts(names, error, known, grain)))
+
+
+def _doubts(
+    names: Sequence[str], error: Error, known: np.ndarray, grain: np.ndarray
+) -> Iterator[Finding]:
+    cure = "Run longer, keep the draws, or lower batch_size."
+    if (known & np.isnan(error.mcse)).any():
+        yield Finding("too_short", None, f"There are too few batches for an error. {cure}")
+    elif (few := known & (error.df < _FEW_DEGREES) & (error.mcse > 0)).any():
+        message = (
+            f"The error has only {error.df[few].min():.0f} degrees of freedom. The interval allows "
+            f"for that, but mcse is rough. {cure}"
+        )
+        yield Finding("few_batches", None, message, note=True)
+    for i in np.flatnonzero(known & (error.carriers < _FEW_CARRIERS)).tolist():
+        message = "A handful of samples make up its variance, so mcse is a guess. Run longer."
+        yield Finding("few_hits", names[i], message, note=bool(grain[i] > 0))
+
+
+def problems(origin: Origin, var_names: Iterable[str]) -> list[Finding]:
+    """What `summary` would warn of in these variables or rows."""
+    names = tuple(dict.fromkeys(var_names))
+    return [f for f in assess(origin.x, Request(names)).findings if not f.note]
+
+
+def effort(record: Record | None) -> dict[str, float]:
+    """The evaluations, or draws of all chains, and the seconds that one cell took on average."""
+    if record is None:
+        return {}
+    spec, seconds = record.spec, record.notes.get("seconds") or np.nan
+    n = float(record.moments.count.sum()) * spec.cost / spec.cells
+    return {"n": n, "seconds": seconds / spec.cells}
+
+
+def finish(
+    parts: Sequence[Estimate],
+    sweep: dict[str, list[Any]],
+    inherited: Sequence[Finding],
+    spent: dict[str, float],
+) -> pd.DataFrame:
+    """The cells' rows as one table, with their findings as its notes and as warnings."""
+    findings = list(inherited)
+    places = np.ndindex(*map(len, sweep.values()))
+    for part, place in zip(parts, places, strict=True):
+        where = {name: values[i] for (name, values), i in zip(sweep.items(), place, strict=True)}
+        findings += [dataclasses.replace(finding, cell=where) for finding in part.findings]
+    frame = _stacked([part.table for part in parts], sweep) if sweep else parts[0].table
+    _warn_of(findings)
+    frame.attrs.update(spent)
+    return with_notes(frame, findings)
+
+
+def _warn_of(findings: Sequence[Finding]) -> None:
+    """Once for each kind of problem. No hits already shows in the interval."""
+    faults = [finding for finding in findings if not finding.note and finding.code != "no_hits"]
+    for code, count in Counter(finding.code for finding in faults).items():
+        first = next(finding for finding in faults if finding.code == code)
+        warn(str(first) + f" Likewise {count - 1:,} more: see attrs['notes']." * (count > 1))

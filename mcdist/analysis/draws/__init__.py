@@ -1,0 +1,1 @@
+"""Anyone's draws in one form."""

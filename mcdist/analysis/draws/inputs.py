@@ -1,0 +1,247 @@
+"""Anyone's draws, brought to one form: a Dataset whose variables begin with (chain, draw).
+
+Two conventions hold throughout. Chains of unequal length are padded with NaN at the end, and the
+coordinate `chain_length` on `chain` gives the true lengths. The attribute `sample_stats` lists,
+separated by spaces, the variables that are the sampler's own columns and not the model's.
+"""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mcdist.errors import InputError
+from mcdist.records.record import Record
+
+_ACCEPTED = (
+    "Pass a Result, a Dataset, a DataArray, a DataTree, an InferenceData, a dict of arrays, "
+    "or an array shaped (chain, draw, ...)."
+)
+_WEIGHTED_KINDS = ("importance", "reweight", "smc")
+
+
+def record_of(x: Any) -> Record | None:
+    """The record behind `x`, if it is a Result."""
+    record = vars(x).get("_record") if hasattr(x, "__dict__") else None
+    return record if isinstance(record, Record) else None
+
+
+def refuse_weighted(record: Record) -> None:
+    """Figures and pictures that count each draw once would pass for those of the target."""
+    if any(settings["kind"] in _WEIGHTED_KINDS for settings in record.spec.estimators):
+        raise InputError(
+            "This result's samples are weighted, so its method has its own estimate and error. "
+            "Use .summary(). To look at kept draws without their weights, pass result.draws."
+        )
+
+
+def as_dataset(x: Any, *, weighted: bool = False) -> xr.Dataset:
+    """The draws in `x`, with `chain` and `draw` as every variable's first dimensions.
+
+    Lazy data stays lazy. An unnamed array is called `x`, and a 1-d array or an IID result is one
+    chain. A list of chains may have unequal lengths. Variables with no `draw` dimension, and
+    those that are not real numbers, are left out. A result of weighted samples is refused, unless
+    the caller says by `weighted` that it will use the weights.
+    """
+    if not weighted and (record := record_of(x)) is not None:
+        refuse_weighted(record)
+    found = _unwrap(x)
+    if "draw" not in found.dims:
+        raise InputError(
+            f"The draws need a dimension named 'draw', but have {list(found.dims)}. "
+            "Name the dimensions with .rename(old='chain', other='draw')."
+        )
+    names = [
+        name
+        for name, variable in found.data_vars.items()
+        if "draw" in variable.dims and variable.dtype.kind in "biuf"
+    ]
+    if "chain" in found.dims:
+        names = [name for name in names if "chain" in found[name].dims]
+    if not names:
+        raise InputError("No variable holds real numbers along 'draw': there is nothing to judge.")
+    found = found[names]
+    if "chain" not in found.dims:
+        found = found.expand_dims("chain" if "chain" in found.coords else {"chain": [0]})
+    # Each variable keeps the order of its own axes, which Dataset.transpose would not promise.
+    return found.assign({name: found[name].transpose("chain", "draw", ...) for name in names})
+
+
+def chain_lengths(draws: xr.Dataset | xr.DataArray) -> np.ndarray:
+    """How many draws each chain really has."""
+    size = draws.sizes["draw"]
+    if "chain_length" not in draws.coords:
+        return np.full(draws.sizes["chain"], size)
+    lengths = np.broadcast_to(draws["chain_length"].values, draws.sizes["chain"]).astype(int)
+    if lengths.max(initial=0) != size > 0:
+        # Draws were cut, as by dropping burn-in. The padding itself then shows the lengths.
+        return _unpadded_lengths(draws)
+    return np.minimum(lengths, size)
+
+
+def _unpadded_lengths(draws: xr.Dataset | xr.DataArray) -> np.ndarray:
+    """One past each chain's last draw at which the first element of any variable is a number."""
+    variables = list(draws.data_vars.values()) if isinstance(draws, xr.Dataset) else [draws]
+    present = np.zeros((draws.sizes["chain"], draws.sizes["draw"]), bool)
+    for variable in variables:
+        first = {dim: 0 for dim in variable.dims if dim not in ("chain", "draw")}
+        present |= variable.isel(first).notnull().transpose("chain", "draw").values
+    return np.where(present.any(axis=1), present.shape[1] - present[:, ::-1].argmax(axis=1), 0)
+
+
+def own_columns(draws: xr.Dataset) -> list[str]:
+    """The variables that are the sampler's own columns, such as `stepsize__`."""
+    return [name for name in str(draws.attrs.get("sample_stats", "")).split() if name in draws]
+
+
+def choose(names: Iterable[Hashable], var_names: Any) -> list[Any]:
+    """`var_names` as a list of some of `names`; all of them if it is None."""
+    known = list(names)
+    if var_names is None:
+        return known
+    if isinstance(var_names, str):
+        var_names = [var_names]
+    if not isinstance(var_names, Iterable) or not (wanted := list(var_names)):
+        raise InputError(f"var_names must be a name or a list of names, not {var_names!r}.")
+    for name in wanted:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), map(str, known), n=1)
+            shown = ", ".join(map(repr, known[:20])) + (", ..." if len(known) > 20 else "")
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise InputError(f"There is no variable {name!r}. The variables are {shown}.{hint}")
+    return list(dict.fromkeys(wanted))
+
+
+def select(draws: xr.Dataset, var_names: Any = None) -> xr.Dataset:
+    """The variables asked for; by default all but the sampler's own columns."""
+    if var_names is None:
+        own = own_columns(draws)
+        var_names = [name for name in draws.data_vars if name not in own] or None
+    return draws[choose(draws.data_vars, var_names)]
+
+
+def sampler_stats(x: Any) -> xr.Dataset:
+    """What the sampler recorded about its own steps; empty if `x` has none."""
+    if record_of(x) is not None:
+        return x.sample_stats
+    if isinstance(x, xr.Dataset):
+        return x[own_columns(x)]
+    if has_groups(x) and (group := getattr(x, "sample_stats", None)) is not None:
+        return group.to_dataset() if isinstance(group, xr.DataTree) else group
+    return xr.Dataset()
+
+
+def has_groups(x: Any) -> bool:
+    """Whether `x` is a DataTree or an InferenceData, which is known without importing ArviZ."""
+    return isinstance(x, xr.DataTree) or any(
+        kind.__name__ == "InferenceData" for kind in type(x).__mro__
+    )
+
+
+def _unwrap(x: Any) -> xr.Dataset:
+    if (record := record_of(x)) is not None:
+        if not record.spec.keep:
+            raise InputError(
+                "This needs the draws, but the result kept only their statistics. "
+                "Run the job with keep=True."
+            )
+        if not x.draws.data_vars:
+            raise InputError("The result has no draws yet. Resume the run first.")
+        return x.draws
+    if isinstance(x, xr.Dataset):
+        return x
+    if has_groups(x):
+        group = getattr(x, "posterior", None)
+        if group is None and isinstance(x, xr.DataTree) and x.data_vars:
+            group = x
+        if group is None:
+            raise InputError("There is no group 'posterior'. Pass the group that holds the draws.")
+        return group.to_dataset() if isinstance(group, xr.DataTree) else group
+    if isinstance(x, xr.DataArray):
+        if x.dims != tuple(f"dim_{i}" for i in range(x.ndim)):
+            return x.to_dataset(name="x" if x.name is None else x.name)
+        return _from_arrays({"x" if x.name is None else x.name: x.data})
+    if isinstance(x, pd.DataFrame):
+        return _from_table(x)
+    if isinstance(x, Mapping):
+        return _from_arrays(x)
+    if isinstance(x, str | os.PathLike):
+        raise InputError(
+            f"{os.fspath(x)!r} is a path. Open it with mcdist.load or mcdist.read_chains."
+        )
+    return _from_arrays({"x": x})
+
+
+def _from_table(table: pd.DataFrame) -> xr.Dataset:
+    """A column a variable; rows are one chain, unless there is a column or level `chain`."""
+    if "chain" in table.index.names and "chain" not in table:
+        table = table.reset_index("chain")
+    names = [name for name in table.select_dtypes(["number", "bool"]) if name != "draw"]
+    if "chain" not in table:
+        return _from_arrays({name: table[name].to_numpy() for name in names})
+    chains = dict(list(table.groupby("chain", sort=False)))
+    arrays = {
+        name: [rows[name].to_numpy() for rows in chains.values()]
+        for name in names
+        if name != "chain"
+    }
+    return _from_arrays(arrays).assign_coords(chain=list(chains))
+
+
+def _from_arrays(arrays: Mapping[Any, Any]) -> xr.Dataset:
+    variables: dict[Any, Any] = {}
+    lengths: list[int] = []
+    for name, value in arrays.items():
+        if name in ("chain", "draw"):
+            raise InputError(f"A variable cannot be named {name!r}: that is a dimension's name.")
+        array, found = _padded(name, value)
+        if variables and found != lengths:
+            raise InputError(
+                f"{name!r} has {len(found)} chains of up to {max(found, default=0)} draws, but "
+                f"{next(iter(variables))!r} has {len(lengths)} of up to {max(lengths, default=0)}. "
+                "Every array must be shaped (chain, draw, ...), with the same chains and draws."
+            )
+        lengths = found
+        if isinstance(value, xr.DataArray) and "draw" in value.dims:
+            variables[name] = value
+        else:
+            axes = [f"{name}_dim_{i}" for i in range(array.ndim - 2)]
+            variables[name] = (("chain", "draw", *axes), array)
+    if not variables:
+        raise InputError(f"There are no variables. {_ACCEPTED}")
+    draws = xr.Dataset(variables)
+    if len(set(lengths)) > 1:
+        draws = draws.assign_coords(chain_length=("chain", lengths))
+    return draws
+
+
+def _padded(name: Any, value: Any) -> tuple[Any, list[int]]:
+    """An array shaped (chain, draw, ...), and the lengths of its chains."""
+    if isinstance(value, xr.DataArray):
+        lead = [dim for dim in ("chain", "draw") if dim in value.dims]
+        value = value.transpose(*lead, ...).data
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    try:
+        if isinstance(value, Sequence) and value and np.ndim(value[0]) > 0:
+            lengths = [len(chain) for chain in value]
+            if len(set(lengths)) > 1:
+                array = np.full((len(value), max(lengths), *np.shape(value[0])[1:]), np.nan)
+                for row, chain in zip(array, value, strict=True):
+                    row[: len(chain)] = chain
+                return array, lengths
+        array = value if hasattr(value, "dask") else np.asarray(value)
+    except (ValueError, TypeError):
+        raise InputError(f"The draws of {name!r} differ in shape. {_ACCEPTED}") from None
+    if array.dtype.kind not in "biuf" or array.ndim == 0:
+        held = f"an array of {array.dtype}" if array.ndim else f"a {type(value).__name__}"
+        raise InputError(f"{name!r} is {held}, not draws of real numbers. {_ACCEPTED}")
+    if array.ndim == 1:
+        array = array[None]
+    return array, [array.shape[1]] * array.shape[0]

@@ -1,0 +1,1 @@
+"""An estimator for each kind of job."""

@@ -1,0 +1,1 @@
+"""The modes that chains reached, and their weights."""

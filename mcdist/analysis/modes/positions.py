@@ -1,0 +1,86 @@
+"""Draws as rows of numbers, thinned to fit in memory, for the search for modes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcdist.analysis.draws.columns import sources
+from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of, select
+from mcdist.errors import InputError
+
+MOST_COLUMNS = 300
+FEWEST_DRAWS = 20
+
+_MOST_VALUES = 4_000_000
+_MOST_DRAWS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """Every `stride`-th draw of the chosen variables."""
+
+    variables: xr.Dataset  # unthinned, and perhaps lazy
+    names: list[str]  # of the columns
+    stride: int
+    values: np.ndarray  # (chain, draw, column)
+    usable: np.ndarray  # (chain, draw): neither padding nor non-finite
+    non_finite: int
+
+    @classmethod
+    def of(cls, x: Any, var: Any) -> Positions:
+        _refuse_sweep(x)
+        variables = select(as_dataset(x), var)
+        variables = variables[[n for n, v in variables.items() if math.prod(v.shape[2:])]]
+        columns = sum(math.prod(variable.shape[2:]) for variable in variables.values())
+        if not 0 < columns <= MOST_COLUMNS:
+            raise InputError(
+                f"A draw has {columns:,} numbers, and modes are sought among 1 to {MOST_COLUMNS}. "
+                "Choose the variables that may differ between modes with var=."
+            )
+        lengths = chain_lengths(variables)
+        padded = len(lengths) * int(lengths.max(initial=0))
+        stride = math.ceil(padded / min(_MOST_DRAWS, _MOST_VALUES // columns))
+        stride = max(1, min(stride, int(lengths.max(initial=0)) // 10))
+        thinned = variables.isel(draw=slice(0, int(lengths.max(initial=0)), stride)).compute()
+        blocks = [v.values.reshape(*v.shape[:2], math.prod(v.shape[2:])) for v in thinned.values()]
+        values = np.concatenate(blocks, axis=2, dtype=float)
+        real = np.arange(values.shape[1]) * stride < lengths[:, None]
+        usable = real & np.isfinite(values).all(axis=2)
+        names = [name for source in sources(variables) for name in source.names]
+        if usable.sum() < FEWEST_DRAWS:
+            broken = np.flatnonzero(~np.isfinite(values[real]).all(axis=0))
+            advice = "Run the chains for longer."
+            if len(broken):
+                advice = f"{names[broken[0]]!r} has NaN or infinite values: leave it out with var=."
+            raise InputError(
+                f"Finding modes needs at least {FEWEST_DRAWS} finite draws, but there are "
+                f"{usable.sum()}. {advice}"
+            )
+        return cls(variables, names, stride, values, usable, int((real & ~usable).sum()))
+
+    def labelled(self, values: np.ndarray, *lead: str) -> xr.DataArray:
+        """Values shaped (*lead, column), on one variable's own axes, or else along `column`."""
+        first, *others = self.variables.values()
+        if others or "mode" in first.dims:
+            return xr.DataArray(values, {"column": self.names}, (*lead, "column"))
+        axes = first.dims[2:]
+        coords = {axis: first[axis].values for axis in axes if axis in first.coords}
+        return xr.DataArray(
+            values.reshape(values.shape[:-1] + first.shape[2:]), coords, lead + axes
+        )
+
+
+def _refuse_sweep(x: Any) -> None:
+    record = record_of(x)
+    if record is not None and record.spec.sweep:
+        cell = ", ".join(f"{name}={values[0]!r}" for name, values in record.spec.sweep.items())
+        raise InputError(
+            "Each cell of a sweep has modes of its own. Select one, as in "
+            f"missing_mass(result.draws.sel({cell}), logp), and give logp that cell's values "
+            "with functools.partial."
+        )

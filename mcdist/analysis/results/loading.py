@@ -1,0 +1,80 @@
+"""Opening a store or a saved result."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from mcdist.analysis.results.result import Result
+from mcdist.errors import InputError, warn
+from mcdist.io.results import saved
+from mcdist.io.store.folder import Store, as_path, is_store
+from mcdist.records.gather import gather
+from mcdist.records.kept_draws import Shelf
+from mcdist.records.ledger import Ledger
+from mcdist.records.shards import missing_shards
+
+
+def is_result(path: str | os.PathLike[str]) -> bool:
+    """Whether `load` is the way to open `path`."""
+    where = Path(path).expanduser()
+    return is_store(where) or saved.is_saved(where)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a store, finished or not, or a file written by `Result.save`.
+
+    A store may be opened while runs write to it. Draws of more than 32 MB stay on disk until they
+    are used, so they may exceed memory. No code is run, and the job's own code is not needed.
+
+    Examples
+    --------
+    >>> import mcdist, tempfile
+    >>> store = tempfile.mkdtemp()
+    >>> result = mcdist.run(mcdist.IID(lambda rng, n: rng.random(n)), 1000, store=store)
+    >>> mcdist.load(store).digest == result.digest
+    True
+    """
+    where = as_path(path)
+    if is_store(where):
+        store = Store.open(where)
+        journals = store.journals()
+        ledger = Ledger(store.spec, store.goal(journals), Shelf(store.spec))
+        for work in store.works():
+            ledger.add(work, fresh=False)
+        if store.faults:
+            warn(f"{store.fault_text()} That work is left out. Run the job again to replace it.")
+        return result_of(store, journals, ledger)
+    if saved.is_saved(where):
+        return Result(saved.load(where))
+    if not where.exists():
+        raise InputError(f"There is no store or saved result at {where}.")
+    raise InputError(
+        f"{where} is neither an mcdist store nor a whole saved result. "
+        "To read the output of other tools, use mcdist.read_chains."
+    )
+
+
+def result_of(
+    store: Store,
+    journals: list[dict[str, Any]],
+    ledger: Ledger,
+    lazy: bool = False,
+) -> Result:
+    """The result that a ledger of a store's work amounts to."""
+    return Result(gather(ledger, _notes(store, journals, ledger), 0 if lazy else saved.EAGER_BYTES))
+
+
+def _notes(store: Store, journals: list[dict[str, Any]], ledger: Ledger) -> dict[str, Any]:
+    notes: dict[str, Any] = {"versions": store.plan["versions"]}
+    last = journals[-1] if journals else {}
+    if any(ledger.gaps(track) for track in range(store.spec.tracks)):
+        notes["stopped"] = last.get("stopped") or "the store does not hold all the work yet"
+        if missing := missing_shards(journals, ledger):
+            listed = ", ".join(missing[:20]) + (", ..." if len(missing) > 20 else "")
+            notes["stopped"] = f"missing or unfinished shards: {listed}"
+    for until in filter(None, (journal.get("until") for journal in journals)):
+        if until["n"] == ledger.n:
+            notes["until"] = {"met": until["met"], "reason": until["reason"]}
+    return notes

@@ -1,0 +1,128 @@
+"""What `run` and `load` return."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from mcdist.records.digest import digest
+from mcdist.records.ranges import size
+from mcdist.records.record import Failure, Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class Result:
+    """The outcome of a run, finished or not. Printing it shows estimates, errors and the verdict.
+
+    Datasets have the dimensions (chain, draw), then one for each swept parameter, then the axes
+    of one sample. An IID run has no `chain`. Draws from a large store or file stay on disk until
+    they are used.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> job = mcdist.IID(lambda rng: rng.integers(1, 7, size=2), vectorized=False)
+    >>> result = mcdist.run(job, 500, seed=1)
+    >>> result.n, result.complete, result.draws["x"].dims
+    (500, True, ('draw', 'x_dim_0'))
+    """
+
+    # xarray and pandas are imported on first use: a small run should not wait for them.
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def n(self) -> int:
+        """The samples, or draws a chain, that were really done in every cell of the sweep."""
+        return size(self._record.draw_runs) * self._record.spec.cost
+
+    @property
+    def complete(self) -> bool:
+        """Whether all the work asked for was done, or recorded as failed."""
+        return self._record.complete
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this run."""
+        return self._record.spec.seed
+
+    @property
+    def failures(self) -> list[Failure]:
+        """What failed under ``on_error="record"``, each with its `stream` and `traceback`."""
+        return list(self._record.failures)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the numbers alone: the same however the run was split, stopped or stored."""
+        return digest(self._record)
+
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """The kept draws. It has no variables if the job had ``keep=False``."""
+        from mcdist.io.results import datasets
+
+        return self._shown(datasets.draws(self._record))
+
+    @cached_property
+    def batches(self) -> xr.Dataset:
+        """Means of up to some hundreds of consecutive stretches, of `batch_size` draws each."""
+        from mcdist.io.results import datasets
+
+        return self._shown(datasets.batches(self._record))
+
+    @cached_property
+    def sample_stats(self) -> xr.Dataset:
+        """What a kernel reports, for each kept draw and for each chain."""
+        from mcdist.io.results import datasets
+
+        return self._shown(datasets.sample_stats(self._record))
+
+    def _shown(self, dataset: xr.Dataset) -> xr.Dataset:
+        if self._record.spec.kind == "iid" and "chain" in dataset.dims:
+            return dataset.isel(chain=0, drop=True)
+        return dataset
+
+    def summary(self, *args: Any, **options: Any) -> pd.DataFrame:
+        """Estimates with their errors: see `mcdist.summary`."""
+        from mcdist.analysis.checks.summary import summary
+
+        return summary(self, *args, **options)
+
+    def check(self, *args: Any, **options: Any) -> Any:
+        """Whether the estimates can be trusted: see `mcdist.check`."""
+        from mcdist.analysis.checks.check import check
+
+        return check(self, *args, **options)
+
+    def to_datatree(self) -> xr.DataTree:
+        """The groups `posterior` and `sample_stats`, as ArviZ takes them. IID is one chain."""
+        from mcdist.io.results import datasets
+
+        return datasets.tree(self._record)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to a ``.nc`` file or a ``.zarr`` folder, for `mcdist.load`."""
+        from mcdist.io.results import saved
+        from mcdist.io.store import folder
+
+        saved.save(self._record, folder.as_path(path))
+
+    @cached_property
+    def _view(self) -> Any:
+        from mcdist.analysis.results.display import View
+
+        return View(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_record": self._record}
+
+    def __repr__(self) -> str:
+        return self._view.text()
+
+    def _repr_html_(self) -> str:
+        return self._view.html()

@@ -1,0 +1,1 @@
+"""Running against a store."""

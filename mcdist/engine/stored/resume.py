@@ -1,0 +1,191 @@
+"""A run's dealings with its store: making sure that both are the same run, then adding to it."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+from mcdist.engine.plan import version_changes, versions
+from mcdist.engine.stored.recheck import recheck
+from mcdist.errors import StoreError, warn
+from mcdist.jobs.introspection import fingerprints
+from mcdist.jobs.tasks.program import Program
+from mcdist.records import ranges
+from mcdist.records.ledger import Ledger
+
+if TYPE_CHECKING:
+    from mcdist.io.store.folder import Model, Shard, Store
+
+# A model whose code and data look the same may still read a file that has changed. Its first batch
+# is tried again if that takes less than this, in a run with work to do and in one without.
+_CHEAP_SECONDS = {True: 60.0, False: 1.0}
+_RECHECK_SECONDS = 3.0
+_FEW_SAMPLES = 32
+
+_ORIGIN: ContextVar[dict[str, Any] | None] = ContextVar("origin", default=None)
+
+
+@contextlib.contextmanager
+def launched_from(target: str, params: list[str]) -> Iterator[None]:
+    """Have journals name the job's file and parameters, as a hint for people and nothing more."""
+    token = _ORIGIN.set({"job": os.path.abspath(target), "params": params})
+    try:
+        yield
+    finally:
+        _ORIGIN.reset(token)
+
+
+def refuse_stranger(store: Store, program: Program) -> None:
+    from mcdist.io.store.folder import differences
+
+    if found := differences(store.spec, program.spec):
+        raise StoreError(
+            f"The store {store.path} belongs to another run: {'; '.join(found)}. "
+            "It was left as it is. Use the same settings, or another store."
+        )
+
+
+class Keeper:
+    def __init__(
+        self,
+        store: Store,
+        program: Program,
+        ledger: Ledger,
+        goal: int,
+        shard: Shard,
+        interval: float,
+    ) -> None:
+        from mcdist.io.store.writer import Writer
+
+        self.store, self.program, self.ledger, self.goal = store, program, ledger, goal
+        self.journals = store.journals(shard)
+        self._source = fingerprints([program.jobs[0], program.params[0]])
+        self._changes = version_changes(store.plan["versions"], versions())
+        self._probe_size = 0  # until the model is first looked at
+        entries: dict[str, Any] = {"goal": goal, "versions": versions(), "source": self._source}
+        if origin := _ORIGIN.get():
+            entries["origin"] = origin
+        self.writer = Writer(store, ledger.shelf, interval, shard, entries)
+        for work in store.works(thorough=True, shard=shard):
+            ledger.add(work, fresh=False)
+        # Fixed now: another process may give a new store its fingerprint at any moment.
+        self._model = store.model
+        if store.faults:
+            warn(f"{store.fault_text()} That work will be computed again.")
+        if self._changes:
+            warn(
+                f"The store {store.path} was begun with other library versions ({self._changes}). "
+                "The result may not have the bits of one unbroken run."
+            )
+
+    def _familiar(self, keys: tuple[str, ...] = ("code", "data")) -> bool:
+        """Whether this code and data have written to the store before."""
+        known = [self._model or {}, *(journal.get("source", {}) for journal in self.journals)]
+        return any(all(one.get(key) == self._source[key] for key in keys) for one in known)
+
+    def _fingerprint(self, numbers: str, seconds: float) -> Model:
+        return {"numbers": numbers, "n": self._probe_size, "seconds": seconds} | self._source
+
+    def wants_probe(self, has_work: bool) -> int:
+        """The n of the task that must fingerprint the model before anything is written, or 0."""
+        model = self._model
+        if self._probe_size or (model is None and not has_work):
+            return 0
+        self._probe_size = model["n"] if model else min(self.ledger.n, self.program.spec.batch_size)
+        if model is None:
+            self.writer.fallback = self._fingerprint("", 0.0)
+            return self._probe_size
+        # A first batch that failed may have killed its process, and would do so again.
+        costly = model["seconds"] > _CHEAP_SECONDS[has_work] or model["numbers"] == "failed"
+        if not model["numbers"] or (costly and self._familiar() and not self._changes):
+            self._look_deeper(probed=False)
+            self.writer.model = model
+            return 0
+        return self._probe_size
+
+    def judge(self, numbers: str, seconds: float) -> None:
+        """Let the writer begin, if this fingerprint shows the model to be the store's."""
+        if self._model is None:
+            self.writer.model = self.writer.model or self._fingerprint(numbers, seconds)
+            return
+        if numbers != self._model["numbers"]:
+            what = "steps" if self.program.spec.kind == "chains" else "batch"
+            raise self._other_model(f"its first {what}")
+        self._look_deeper(probed=True)
+        self.writer.model = self._model
+
+    def _look_deeper(self, probed: bool) -> None:
+        """A change may show only in rare samples, in other cells or late in a chain."""
+        spec, familiar = self.program.spec, self._familiar() and not self._changes
+        telling = spec.kind == "chains" or (spec.cells == 1 and self._probe_size >= _FEW_SAMPLES)
+        if familiar and probed and telling:
+            return
+        budget = min(_RECHECK_SECONDS, 0.2 + 0.1 * self.ledger.seconds.get("seconds", 0.0))
+        most = math.inf
+        if familiar:
+            done = sum(map(ranges.size, self.ledger.covered.values()))
+            budget, most = 0.2, min(_FEW_SAMPLES, max(done // 10, not probed))
+        sample = recheck(self.program, self.store, budget, most=most, shard=self.writer.shard)
+        edited = not self._familiar(("code",))
+        # An error alone proves nothing: a job meant for a cluster need not run in this process.
+        if sample.different and (sample.error is None or edited):
+            how = f", where it raises {sample.error!r}" if sample.error else ""
+            raise self._other_model(sample.different + how) from sample.error
+        if edited or not (self._familiar() or sample.batches):
+            warn(
+                f"The job's {'code' if edited else 'data'} has changed since the store "
+                f"{self.store.path} was begun. It gives the same numbers for the "
+                f"{sample.batches + probed:,} batches computed again, so the run goes on. "
+                "If the change could affect other samples, use a new store."
+            )
+
+    def _other_model(self, where: str) -> StoreError:
+        cause = f"other library versions ({self._changes})" if self._changes else ""
+        cause = cause or ("changed code" if not self._familiar(("code",)) else "")
+        cause = cause or "changed data or starts, or randomness that does not come from its rng"
+        return StoreError(
+            f"The model now gives other numbers than the store {self.store.path} holds, in "
+            f"{where}. The likely cause is {cause}. The store was left as it is. Restore the "
+            "model, or use another store."
+        )
+
+    def passed(self, rule: Any) -> int:
+        """The largest count at which this stopping rule has been tried, and was not met."""
+        mine = _as_json(rule)
+        found = [j["until"] for j in self.journals if (j.get("until") or {}).get("rule") == mine]
+        return max((until["passed"] for until in found), default=0)
+
+    def note_rule(self, rule: Any, passed: int, n: int, met: bool, reason: str) -> None:
+        entry = {"rule": _as_json(rule), "passed": passed, "n": n, "met": met, "reason": reason}
+        self.writer.journal["until"] = entry
+
+    def close(self, stopped: str) -> None:
+        """Write the journal, unless the store has nothing to learn from this run."""
+        journal = self.writer.journal
+        journal["stopped"] = stopped
+        self.writer.settle()
+        same = (all(j.get(k) == journal.get(k) for k in ("goal", "until")) for j in self.journals)
+        # A smaller run that the store already holds is only a reading of it.
+        news = not any(same) and ("until" in journal or self.goal > self.store.goal(self.journals))
+        if self.writer.wrote or self.store.faults or news:
+            self.writer.flush(force=True)
+
+    def abandon(self) -> None:
+        """After an error: remove a plan with nothing under it, so that it binds no later run."""
+        from mcdist.io.store.folder import PLAN
+
+        store = self.store
+        if store.created and self.writer.shard is None:
+            with contextlib.suppress(OSError):
+                if [path.name for path in store.path.iterdir()] == [PLAN]:
+                    (store.path / PLAN).unlink()
+
+
+def _as_json(rule: Any) -> Any:
+    return json.loads(json.dumps(dataclasses.asdict(rule)))

@@ -1,0 +1,59 @@
+"""Checking every byte of a store, and a sample of its work against the job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from mcdist.engine.plan import version_changes, versions
+from mcdist.engine.stored.recheck import recheck
+from mcdist.errors import StoreError
+from mcdist.io.store.folder import JOURNALS, MODEL, Store
+from mcdist.jobs.tasks.program import Program
+from mcdist.records.kept_draws import Shelf
+from mcdist.records.ledger import Ledger
+
+
+@dataclass
+class Verdict:
+    parts: int = 0  # that are sound
+    batches: int = 0  # computed again
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def verify(store: Store, program: Program | None, seconds: float) -> Verdict:
+    """Each call computes another sample, so repeating it covers more."""
+    verdict = Verdict()
+    ledger = Ledger(store.spec, store.goal(store.journals()), Shelf(store.spec))
+    works = store.works(thorough=True)
+    try:
+        for work in works:
+            verdict.parts += 1
+            ledger.add(work, fresh=False)
+        ledger.nodes()
+    except StoreError as error:
+        verdict.problems.append(str(error))
+        verdict.parts += sum(1 for _ in works)
+    verdict.problems += [f"{name} {why}." for name, why in store.faults.items()]
+    verdict.notes += [
+        f"{JOURNALS}/{name} is damaged. No number depends on it."
+        for name, journal in store.journal_files().items()
+        if journal is None
+    ]
+    if store.model and not store.model["code"]:
+        verdict.notes.append(
+            f"{MODEL} is missing or damaged. The next run that writes restores it."
+        )
+    if left := sum(ledger.left(track) for track in range(store.spec.tracks)):
+        verdict.notes.append(f"The run is unfinished, with {left:,} batches to do.")
+    if program is None:
+        return verdict
+
+    sample = recheck(program, store, seconds, at_least=1, seed=None)
+    verdict.batches = sample.batches
+    if sample.different:
+        how = f"raises {sample.error!r}" if sample.error else "gives other numbers"
+        verdict.problems.append(f"The job now {how} in {sample.different}.")
+    if changes := version_changes(store.plan["versions"], versions()):
+        verdict.notes.append(f"The store was begun with other library versions ({changes}).")
+    return verdict

@@ -1,0 +1,313 @@
+"""A store: a folder that holds a plan, immutable parts, and a journal from each writer."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mcdist.errors import InputError, StoreError
+from mcdist.io import files
+from mcdist.io.store import parts
+from mcdist.io.store.container import Container, Damaged
+from mcdist.records.spec import Spec
+from mcdist.records.work import Work
+
+FORMAT, VERSION = "mcdist store", 1
+PLAN, MODEL, PARTS, JOURNALS = "plan.json", "model.json", "parts", "journals"
+
+Shard = tuple[int, int] | None
+Model = dict[str, Any]
+"""A fingerprint: `numbers`, a hash of the first `n` samples or "" if there is none; the `seconds`
+that they took; and hashes of the job's `code` and `data`."""
+
+_MODEL_FIELDS = {"numbers": str, "n": int, "seconds": int | float, "code": str, "data": str}
+_JOURNAL_FIELDS = {"started": int | float, "goal": int, "parts": list, "lost": list}
+# Opening checks whole parts up to this many bytes in all, and after that only the small ones.
+_CHECKED_AT_ONCE, _SMALL = 2**28, 2**20
+_OTHER_MODEL = re.compile(r"model-[0-9a-f]{32}\.json")
+_SHARD_TAG = re.compile(r"[a-z]+-(\d+)of(\d+)-")
+
+
+def as_path(path: Any, what: str = "path") -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"{what} must be a file or folder name, not {path!r}.")
+    return Path(path).expanduser().absolute()
+
+
+def to_bytes(data: dict[str, Any]) -> bytes:
+    return json.dumps(data, indent=1).encode() + b"\n"
+
+
+def run_id(settings: dict[str, Any]) -> str:
+    """The hash of a `Spec` in its stored form."""
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:32]
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(
+            f"Cannot write to the store {path}: {error.strerror or error}. What it already holds "
+            "is safe: mend this, then run the same call again to go on."
+        ) from error
+
+
+def _read_json(path: Path) -> dict[str, Any] | None:
+    """A JSON object, or None if the file holds anything else."""
+    text = path.read_bytes()
+    if not text:  # without hard links, a new file is empty for a moment
+        time.sleep(1)
+        text = path.read_bytes()
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    return data if isinstance(data, dict) else None
+
+
+def _read_record(path: Path, fields: dict[str, Any]) -> dict[str, Any] | None:
+    """A JSON object with these fields and types, or None if it is absent or damaged."""
+    try:
+        data = _read_json(path)
+    except (FileNotFoundError, IsADirectoryError):
+        return None
+    except OSError as error:
+        raise StoreError(f"Cannot read {path}: {error.strerror}.") from None
+    return data if data and all(isinstance(data.get(k), t) for k, t in fields.items()) else None
+
+
+def comparable(a: Model, b: Model) -> bool:
+    """Whether two fingerprints hash the same samples."""
+    return bool(a["numbers"] and b["numbers"]) and a["n"] == b["n"]
+
+
+def same_model(a: Model, b: Model) -> bool:
+    """Judged by their numbers if that can be done, and otherwise by their code and data."""
+    keys = ("numbers",) if comparable(a, b) else ("code", "data")
+    return a["numbers"] == b["numbers"] != "" or all(a[key] == b[key] for key in keys)
+
+
+def is_store(path: Path) -> bool:
+    """Whether `path` is a store, sound or not. Other programs have files named plan.json too."""
+    if (path / PARTS).is_dir() and (path / JOURNALS).is_dir():
+        return True
+    return (path / PLAN).is_file() and (_read_record(path / PLAN, {}) or {}).get("format") == FORMAT
+
+
+def _concerns(name: str, shard: Shard) -> bool:
+    """Whether a file matters to a shard. Those of its siblings do not, and may be very many."""
+    tag = _SHARD_TAG.match(name)
+    return not (shard and tag and int(tag[2]) == shard[1] and int(tag[1]) != shard[0])
+
+
+@dataclass
+class Store:
+    path: Path
+    spec: Spec
+    plan: dict[str, Any]
+    created: bool = False  # by this process
+    faults: dict[str, str] = field(default_factory=dict)  # from `works`: part name to what is wrong
+    _model: Model | None = None
+
+    @classmethod
+    def find(cls, path: Path) -> Store | None:
+        """The store at `path`, or None if there is room for a new one."""
+        try:
+            # Listed first: a store's plan is the first of its files to appear.
+            names = [name for name in os.listdir(path) if not name.startswith(files.TEMPORARY)]
+            plan = _read_json(path / PLAN) if (path / PLAN).is_file() else {}
+        except FileNotFoundError:
+            return None
+        except NotADirectoryError:
+            raise StoreError(f"{path} is a file, but a store is a folder.") from None
+        except OSError as error:
+            raise StoreError(f"Cannot read {path}: {error.strerror}.") from None
+        if plan == {} and not set(names) - {"lost+found", ".DS_Store"}:
+            return None
+        if not plan and (path / PARTS).is_dir() and (path / JOURNALS).is_dir():
+            raise StoreError(f"The store {path} has a missing or damaged {PLAN}. Restore it.")
+        if not plan or plan.get("format") != FORMAT:
+            raise StoreError(
+                f"{path} is not an mcdist store, and is not empty, so it is left as it is. "
+                "Name a store, or a new or empty folder."
+            )
+        check_version(plan.get("format_version"), VERSION, f"The store {path}")
+        with contextlib.suppress(KeyError, TypeError):
+            intact = plan["run"] == run_id(plan["spec"]) and plan["first_goal"] > 0
+            if intact and isinstance(plan["versions"], dict):
+                return cls(path, Spec.from_json(plan["spec"], f"The store {path}"), plan)
+        raise StoreError(f"The store {path} has an altered or damaged {PLAN}. Restore it.")
+
+    @classmethod
+    def open(cls, path: Path) -> Store:
+        if store := cls.find(path):
+            return store
+        raise StoreError(f"There is no store at {path}.")
+
+    @classmethod
+    def create(cls, path: Path, spec: Spec, goal: int, versions: dict[str, str]) -> Store:
+        """Make a store. If another process is first, its store is returned, whatever its plan."""
+        plan = {"format": FORMAT, "format_version": VERSION, "run": run_id(spec.to_json())}
+        plan |= {"spec": spec.to_json(), "first_goal": goal, "versions": versions}
+        with writing(path):
+            path.mkdir(parents=True, exist_ok=True)
+            first = files.write_once(path / PLAN, to_bytes(plan))
+            files.sync(path.parent)
+        store = cls.open(path)
+        store.created = first
+        return store
+
+    @property
+    def model(self) -> Model | None:
+        """The fingerprint of the numbers that the model gives, written with the first part."""
+        self._model = self._model or self._model_on_disk() or self._model_in_parts()
+        return self._model
+
+    def _model_on_disk(self) -> Model | None:
+        return _read_record(self.path / MODEL, _MODEL_FIELDS)
+
+    def _model_in_parts(self) -> Model | None:
+        """Losing the fingerprint's file must not open the store to another model."""
+        for name in self.part_names():
+            with contextlib.suppress(Damaged):
+                header = parts.read(Container(self.path / PARTS / name), self.spec, 0)[0]
+                if header["run"] == self.plan["run"]:
+                    known = {"numbers": header["model"], "n": header["probe"], "seconds": 0.0}
+                    return self._model_on_disk() or known | {"code": "", "data": ""}
+        return None
+
+    def models(self) -> list[Model]:
+        """The fingerprints that parts may carry. A merge can bring more than the first."""
+        names = [name for name in sorted(os.listdir(self.path)) if _OTHER_MODEL.fullmatch(name)]
+        found = [self.model, *(_read_record(self.path / name, _MODEL_FIELDS) for name in names)]
+        return [model for model in found if model]
+
+    def claim(self, model: Model) -> Model:
+        """Record the model's fingerprint, unless there is one. Returns the one that stands."""
+        with writing(self.path):
+            # A run that fails at once takes its plan away, and this one may have joined it.
+            if not (self.path / PLAN).exists():
+                files.write_once(self.path / PLAN, to_bytes(self.plan))
+            if Store.open(self.path).plan["run"] != self.plan["run"]:
+                raise StoreError(f"Another run has taken the store {self.path}. Use another.")
+            for folder in (PARTS, JOURNALS):
+                (self.path / folder).mkdir(exist_ok=True)
+            if not self._model_on_disk():
+                data = to_bytes(self.model or model)
+                if not files.write_once(self.path / MODEL, data) and not self._model_on_disk():
+                    files.write(self.path / MODEL, data)
+        self._model = self._model_on_disk()
+        return self._model or model
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a new part of this store carries in its header."""
+        assert self.model is not None
+        return {"run": self.plan["run"], "model": self.model["numbers"], "probe": self.model["n"]}
+
+    def _names(self, folder: str, shard: Shard) -> list[str]:
+        try:
+            return sorted(name for name in os.listdir(self.path / folder) if _concerns(name, shard))
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise StoreError(f"Cannot read {self.path / folder}: {error.strerror}.") from None
+
+    def part_names(self, shard: Shard = None) -> list[str]:
+        return [name for name in self._names(PARTS, shard) if parts.NAME.fullmatch(name)]
+
+    def journal_files(self, shard: Shard = None) -> dict[str, dict[str, Any] | None]:
+        """Each journal by its file's name, with None for one that is damaged."""
+        names = [name for name in self._names(JOURNALS, shard) if name.startswith("journal-")]
+        return {name: _read_record(self.path / JOURNALS / name, _JOURNAL_FIELDS) for name in names}
+
+    def journals(self, shard: Shard = None) -> list[dict[str, Any]]:
+        """What each writer set out to do and did, oldest first. No number depends on these."""
+        found = filter(None, self.journal_files(shard).values())
+        return sorted(found, key=lambda journal: journal["started"])
+
+    def goal(self, journals: list[dict[str, Any]]) -> int:
+        """The longest run that was asked for, or that a stopping rule settled on."""
+        rules = {json.dumps(j["until"]["rule"]): j for j in journals if j.get("until")}
+        goals = [j["goal"] for j in journals if not j.get("until")]
+        goals += [j["until"]["n"] if j["until"]["met"] else j["goal"] for j in rules.values()]
+        return max(goals, default=self.plan["first_goal"])
+
+    def works(self, thorough: bool = False, shard: Shard = None) -> Iterator[Work]:
+        """The work in every sound part. The others are left in `faults`."""
+        names = self.listing(shard)
+        return self.read(names, math.inf if thorough else _CHECKED_AT_ONCE, self.faults)
+
+    def listing(self, shard: Shard = None) -> list[str]:
+        """The parts that are there. `faults` starts afresh, with those that should be as well."""
+        # Journals first: each is written after the parts that it lists.
+        journals = self.journals(shard)
+        names = self.part_names(shard)
+        lost = {name for journal in journals for name in journal["lost"]}
+        # Roughly in the order of writing, so that nodes merge as they come and memory stays flat.
+        listed = {name: i / len(j["parts"]) for j in journals for i, name in enumerate(j["parts"])}
+        self.faults = dict.fromkeys(sorted(listed.keys() - lost - set(names)), "is missing")
+        return sorted(names, key=lambda name: listed.get(name, 1.0))
+
+    def read(self, names: list[str], allowance: float, faults: dict[str, str]) -> Iterator[Work]:
+        """The work in these parts, checking about `allowance` bytes of them whole."""
+        folder, models = self.path / PARTS, {model["numbers"] for model in self.models()}
+        for name in names:
+            part = Container(folder / name)
+            try:
+                header, work = parts.read(part, self.spec, max(allowance, _SMALL))
+                if header["run"] != self.plan["run"] or header["model"] not in models:
+                    raise Damaged("belongs to another run")
+            except Damaged as error:
+                faults[name] = str(error)
+            else:
+                allowance -= part.size * part.checked
+                yield work
+
+    def fault_text(self) -> str:
+        named = [f"{name} {why}" for name, why in list(self.faults.items())[:10]]
+        more = f", and {len(self.faults) - 10} more" if len(self.faults) > 10 else ""
+        return f"In the store {self.path}, {'; '.join(named)}{more}."
+
+
+def check_version(found: Any, known: int, what: str) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise StoreError(f"{what} has the format version {found!r}, which no mcdist writes.")
+    if found > known:
+        raise StoreError(
+            f"{what} has format version {found}, which is newer than the version {known} that "
+            "this mcdist reads. Upgrade mcdist."
+        )
+
+
+def differences(
+    stored: Spec, mine: Spec, sides: tuple[str, str] = ("in the store", "here")
+) -> list[str]:
+    """Words for each way in which two runs differ."""
+    a, b, found = asdict(stored), json.loads(json.dumps(asdict(mine))), []
+
+    def note(what: str, old: Any, new: Any) -> None:
+        if json.dumps(old, sort_keys=True) != json.dumps(new, sort_keys=True):
+            found.append(f"{what} is {str(old)[:120]} {sides[0]}, but {str(new)[:120]} {sides[1]}")
+
+    for key in [key for key in a if key not in ("params", "sweep", "estimators")]:
+        note(key, a[key], b[key])
+    note("sweep", list(a["sweep"].items()), list(b["sweep"].items()))
+    for name in sorted({*a["params"], *b["params"]}):
+        note(f"params[{name!r}]", a["params"].get(name, "absent"), b["params"].get(name, "absent"))
+    if not found:
+        for old, new in zip(a["estimators"], b["estimators"], strict=True):
+            for key in sorted({*old, *new}):
+                note(f"the method's {key}", old.get(key), new.get(key))
+    return found[:6]

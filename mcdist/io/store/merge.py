@@ -1,0 +1,133 @@
+"""Joining stores of one run: the union of their files, once all are shown to belong together."""
+
+from __future__ import annotations
+
+import math
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from mcdist.errors import StoreError, warn
+from mcdist.io import files
+from mcdist.io.store.container import checksum
+from mcdist.io.store.folder import (
+    JOURNALS,
+    PARTS,
+    Model,
+    Store,
+    comparable,
+    differences,
+    same_model,
+    to_bytes,
+    writing,
+)
+from mcdist.records.kept_draws import Shelf
+from mcdist.records.ledger import Ledger
+
+
+@dataclass(frozen=True)
+class Merged:
+    store: Store
+    ledger: Ledger  # of all the work that it now holds
+    copied: int
+    duplicates: int  # parts that it had already
+
+
+def merge(sources: Sequence[Path], target: Path) -> Merged:
+    """Copy the sound parts of `sources` into `target`. Nothing is written if one is a stranger."""
+    existing = Store.find(target)
+    paths = {path.resolve(): path for path in sources if path.resolve() != target.resolve()}
+    others = [Store.open(path) for path in paths.values()]
+    stores = [existing, *others] if existing else others
+    if not stores:
+        raise StoreError(f"There is no store at {target}.")
+    models = _refuse_strangers(stores)
+
+    # Journals first: each then lists only parts that are there to be copied.
+    journals = [store.journal_files() for store in stores]
+    asked = [journal for found in journals for journal in found.values() if journal]
+    asked.sort(key=lambda journal: journal["started"])
+    goal = stores[0].goal(asked) if asked else max(store.goal([]) for store in stores)
+    ledger, homes, duplicates = _survey(stores, goal)
+
+    first = stores[0]
+    merged = existing or Store.create(target, first.spec, goal, first.plan["versions"])
+    if merged.plan["run"] != first.plan["run"]:
+        raise StoreError(f"Another run has just taken the store {target}. Nothing was merged.")
+    if models and not same_model(merged.claim(models[0]), models[0]):
+        raise StoreError(f"Another model has just taken the store {target}. Nothing was merged.")
+    wanted = {name: home for name, home in homes.items() if home is not existing}
+    with writing(target):
+        known = {model["numbers"] for model in merged.models()}
+        for model in (model for model in models if model["numbers"] not in known):
+            name = checksum(model["numbers"].encode())
+            files.write(target / f"model-{name}.json", to_bytes(model))
+        for name, home in wanted.items():
+            with files.replacing(target / PARTS / name) as temporary:
+                shutil.copyfile(home.path / PARTS / name, temporary)
+        held = merged.journal_files()
+        for name, journal in (item for found in journals for item in found.items()):
+            if journal and journal.get("updated", 0) > (held.get(name) or {}).get("updated", -1):
+                files.write(target / JOURNALS / name, to_bytes(journal))
+                held[name] = journal
+    return Merged(merged, ledger, len(wanted), duplicates)
+
+
+def _refuse_strangers(stores: list[Store]) -> list[Model]:
+    """The distinct fingerprints of stores that all hold one run."""
+    first = stores[0]
+    for store in stores[1:]:
+        if found := differences(first.spec, store.spec, ("in the first", "in the second")):
+            raise StoreError(
+                f"{first.path} and {store.path} hold different runs: {'; '.join(found)}. "
+                "Nothing was merged."
+            )
+    distinct: dict[tuple[str, str, str], tuple[Model, Store]] = {}
+    for store in stores:
+        for model in store.models():
+            distinct.setdefault((model["numbers"], model["code"], model["data"]), (model, store))
+    pairs = list(distinct.values())
+    for i, (model, store) in enumerate(pairs[1:], 1):
+        other, home = next((p for p in pairs[:i] if comparable(p[0], model)), pairs[0])
+        cause = "code" if model["code"] != other["code"] else "data"
+        if not same_model(other, model):
+            why = "whose first samples differ" if comparable(other, model) else f"of other {cause}"
+            raise StoreError(
+                f"{home.path} and {store.path} were made by different models, {why}. "
+                "Nothing was merged."
+            )
+    if edited := [store for model, store in pairs if model["code"] != pairs[0][0]["code"]]:
+        warn(
+            f"The job's code differed between {pairs[0][1].path} and {edited[0].path}, though its "
+            "first samples did not. `mcdist verify` with the job's file compares more of them."
+        )
+    old = first.plan["versions"]
+    for store in stores:
+        if changed := [k for k, v in store.plan["versions"].items() if old.get(k, v) != v]:
+            warn(
+                f"{first.path} and {store.path} were begun with other library versions (of "
+                f"{', '.join(changed)}). The result may not have the bits of one unbroken run."
+            )
+            break
+    return [model for model, _ in pairs]
+
+
+def _survey(stores: list[Store], goal: int) -> tuple[Ledger, dict[str, Store], int]:
+    """All the work, the first store with a sound copy of each part, and the count of the rest."""
+    ledger = Ledger(stores[0].spec, goal, Shelf(stores[0].spec))
+    homes: dict[str, Store] = {}
+    duplicates = 0
+    for store in stores:
+        names = store.listing()
+        fresh = [name for name in names if name not in homes]
+        for work in store.read(fresh, math.inf, store.faults):
+            ledger.add(work, fresh=False)
+        homes |= {name: store for name in fresh if name not in store.faults}
+        duplicates += len(names) - len(fresh)
+    ledger.nodes()  # raises if two parts disagree
+    for store in stores:
+        store.faults = {name: why for name, why in store.faults.items() if name not in homes}
+        if store.faults:
+            warn(f"{store.fault_text()} That work is left out. Run the job again to replace it.")
+    return ledger, homes, duplicates

@@ -1,0 +1,185 @@
+"""One part of a store: some `Work` as an immutable netCDF file, named by its checksum."""
+
+from __future__ import annotations
+
+import functools
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcdist.io.store.container import ALTERED, Container, Damaged, checksum, pack
+from mcdist.records import state_codec
+from mcdist.records.kept_draws import GROUPS
+from mcdist.records.outputs import Arrays, Layout, Variable
+from mcdist.records.record import Failure
+from mcdist.records.spec import Spec
+from mcdist.records.work import Block, Work
+from mcdist.stats.streaming.moments import Moments
+from mcdist.stats.streaming.tree import Nodes
+
+NAME = re.compile(r"part-(?:(\d+)of(\d+)-)?([0-9a-f]{32})\.nc")
+
+
+def shard_tag(shard: tuple[int, int] | None) -> str:
+    return f"{shard[0]}of{shard[1]}-" if shard else ""
+
+
+def encode(
+    spec: Spec, work: Work, identity: dict[str, Any], shard: tuple[int, int] | None = None
+) -> tuple[str, memoryview]:
+    """A part's file name and contents."""
+    blocks = sorted(work.blocks, key=lambda block: (block.track, block.first))
+    runs = list(_consecutive(blocks))
+    layouts = {
+        group: functools.reduce(
+            Layout.join, (Layout.of(getattr(b, group), 2) for b in blocks), Layout()
+        )
+        for group in GROUPS
+    }
+    states = [(mark.carry or b"", state_codec.encode(mark.report, {})) for mark in work.marks]
+    tracebacks = {
+        text: i for i, text in enumerate(dict.fromkeys(f.traceback for f in work.failures))
+    }
+    header = identity | {
+        "short": work.short,
+        "layout": work.layout.to_json(),
+        "kept": {group: layout.to_json() for group, layout in layouts.items()},
+        "blocks": [[run[0].track, run[0].first, sum(b.count for b in run)] for run in runs],
+        "marks": [
+            [m.track, m.batch, *map(len, s)] for m, s in zip(work.marks, states, strict=True)
+        ],
+        "failures": [
+            [f.stream, f.step, f.cell, f.error, tracebacks[f.traceback]] for f in work.failures
+        ],
+        "tracebacks": list(tracebacks),
+        "seconds": {what: None if time != time else time for what, time in work.seconds.items()},
+        "hazards": work.hazards,
+    }
+    text = json.dumps(header, separators=(",", ":")).encode()
+    arrays: dict[str, Any] = {"header": (("header_byte",), np.frombuffer(text, np.uint8))}
+    if work.nodes:
+        table = np.column_stack([work.nodes.keys, work.nodes.moments.data]).astype("<f8")
+        arrays["nodes"] = (("node", "field"), table)
+    if states:
+        arrays["states"] = (("byte",), np.frombuffer(b"".join(map(b"".join, states)), np.uint8))
+    for group, layout in layouts.items():
+        for v in layout.variables:
+            axes = ("row", *(f"axis{i}_{length}" for i, length in enumerate(v.shape)))
+            arrays[f"{group}.{v.name}"] = (axes, _rows(runs, group, v))
+    contents = pack(arrays)
+    return f"part-{shard_tag(shard)}{checksum(contents)}.nc", contents
+
+
+def _consecutive(blocks: list[Block]) -> Iterator[list[Block]]:
+    run: list[Block] = []
+    for block in blocks:
+        if run and (block.track, block.first) != (run[-1].track, run[-1].first + run[-1].count):
+            yield run
+            run = []
+        run.append(block)
+    if run:
+        yield run
+
+
+def _rows(runs: list[list[Block]], group: str, variable: Variable) -> np.ndarray:
+    """A variable's draws end to end: block by block, and chain by chain within a block."""
+    dtype = np.dtype(np.int8 if variable.dtype == "bool" else variable.dtype)
+    rows = []
+    for run in runs:
+        arrays = [getattr(block, group)[variable.name] for block in run]
+        rows += [array[member] for member in range(len(arrays[0])) for array in arrays]
+    return np.concatenate(rows, dtype=dtype)
+
+
+@dataclass(frozen=True)
+class StoredDraws:
+    """One variable of one block, shaped (chain, draw, ...) and read a chain at a time."""
+
+    part: Container
+    name: str
+    row: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        member, draws, *tail = key
+        first = self.row + member * self.shape[1]
+        rows = self.part.read(self.name, slice(first + draws.start, first + draws.stop))
+        return rows[(slice(None), *tail)].astype(self.dtype, copy=False)
+
+
+@dataclass(frozen=True, slots=True)
+class StoredMark:
+    """A `Mark` whose contents stay on disk until they are wanted."""
+
+    track: int
+    batch: int
+    part: Container
+    edges: tuple[int, int, int]
+
+    @property
+    def carry(self) -> bytes:
+        return self.part.read("states", slice(*self.edges[:2])).tobytes()
+
+    @property
+    def report(self) -> Arrays:
+        if self.edges[2] - self.edges[1] == len(_NO_REPORT):
+            return {}
+        return state_codec.decode(self.part.read("states", slice(*self.edges[1:])).tobytes(), {})
+
+
+_NO_REPORT = state_codec.encode({}, {})
+
+
+def read(part: Container, spec: Spec, check_up_to: float) -> tuple[dict[str, Any], Work]:
+    """A part's header and work, with draws and states left on disk. Raises `Damaged`."""
+    first = part.open(check_up_to)
+    try:
+        header = json.loads(first["header"].tobytes())
+        if not {"run", "model", "probe"} <= header.keys():
+            raise Damaged(ALTERED)
+        return header, _work(part, spec, header, first.get("nodes"))
+    except (KeyError, IndexError, ValueError, TypeError, AttributeError):
+        raise Damaged(ALTERED) from None
+
+
+def _layout(data: list[Any]) -> Layout:
+    return _shared_layout(tuple((name, tuple(shape), dtype) for name, shape, dtype in data))
+
+
+# A store's parts nearly all have one layout, and thousands of copies would be slow to compare.
+_shared_layout: Any = functools.lru_cache(maxsize=16)(Layout.from_json)
+
+
+def _work(part: Container, spec: Spec, header: dict[str, Any], table: np.ndarray | None) -> Work:
+    work = Work(header["short"], _layout(header["layout"]), hazards=header["hazards"])
+    work.seconds = {k: np.nan if v is None else v for k, v in header["seconds"].items()}
+    if table is not None:
+        moments = Moments(spec.form(work.layout.size), table[:, 3:].astype(float, copy=False))
+        work.nodes = Nodes(table[:, :3].astype(np.int64), moments)
+    for stream, step, cell, error, index in header["failures"]:
+        work.failures.append(Failure(stream, step, cell, error, header["tracebacks"][index]))
+    at = 0
+    for track, batch, carry, report in header["marks"]:
+        mark: Any = StoredMark(track, batch, part, (at, at + carry, at + carry + report))
+        work.marks.append(mark)
+        at += carry + report
+    row, kept = 0, {group: _layout(header["kept"][group]) for group in GROUPS}
+    for track, first, count in header["blocks"]:
+        lead = (len(spec.track(track)[1]), count)
+        arrays = {
+            group: {
+                v.name: StoredDraws(
+                    part, f"{group}.{v.name}", row, lead + v.shape, np.dtype(v.dtype)
+                )
+                for v in layout.variables
+            }
+            for group, layout in kept.items()
+        }
+        work.blocks.append(Block(track, first, count, arrays["draws"], arrays["stats"]))
+        row += lead[0] * count
+    return work

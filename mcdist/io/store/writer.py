@@ -1,0 +1,155 @@
+"""One process's writing to a store: work is buffered, then written as a part and journalled."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import secrets
+import time
+from typing import Any
+
+from mcdist.errors import StoreError
+from mcdist.io import files
+from mcdist.io.store import parts
+from mcdist.io.store.container import Container
+from mcdist.io.store.folder import (
+    JOURNALS,
+    PARTS,
+    Model,
+    Shard,
+    Store,
+    same_model,
+    to_bytes,
+    writing,
+)
+from mcdist.records.kept_draws import Shelf
+from mcdist.records.work import Mark, Work
+from mcdist.stats.streaming.tree import Pile
+
+_FIRST_INTERVAL = 0.25
+_MOST_BYTES = 2**25
+_STALE_SECONDS = 86_400
+
+
+class _Buffer:
+    """Several tasks' work, on its way into one part."""
+
+    def __init__(self, short: int) -> None:
+        self.work = Work(short)
+        self.pile: Pile | None = None
+        self.marks: dict[int, Mark] = {}
+
+    def add(self, work: Work, store: Store) -> None:
+        mine = self.work
+        mine.layout = mine.layout.join(work.layout)
+        if work.nodes is not None:
+            self.pile = self.pile or Pile(store.spec.node_limit(work.layout.size))
+            self.pile.add(work.nodes)
+        self.marks |= {mark.track: mark for mark in work.marks}
+        mine.blocks += work.blocks
+        mine.failures += work.failures
+        mine.hazards += [hazard for hazard in work.hazards if hazard not in mine.hazards]
+        for what, seconds in work.seconds.items():
+            mine.spend(what, seconds)
+
+    def finish(self) -> Work:
+        self.work.nodes = self.pile.settle() if self.pile else None
+        self.work.marks = list(self.marks.values())
+        return self.work
+
+
+class Writer:
+    """Writes nothing until `model` is set, so a model that is refused leaves no trace."""
+
+    def __init__(
+        self, store: Store, shelf: Shelf, interval: float, shard: Shard, entries: dict[str, Any]
+    ) -> None:
+        self.store, self.shelf, self.interval, self.shard = store, shelf, interval, shard
+        self.model: Model | None = None
+        self.fallback: Model | None = None  # for a new store, if its fingerprint is slow to come
+        self.journal: dict[str, Any] = {"started": time.time(), "shard": shard, **entries}
+        self.journal |= {"parts": [], "lost": []}
+        self._name = f"journal-{parts.shard_tag(shard)}{secrets.token_hex(8)}.json"
+        self._buffers: dict[int, _Buffer] = {}
+        self._bytes = 0
+        self._began = time.monotonic()
+        self._due = self._began + min(_FIRST_INTERVAL, interval)
+        self.wrote = False
+
+    def add(self, work: Work) -> None:
+        self._buffers.setdefault(work.short, _Buffer(work.short)).add(work, self.store)
+        self._bytes += sum(
+            a.nbytes for b in work.blocks for a in (*b.draws.values(), *b.stats.values())
+        )
+
+    def tick(self, ahead: float = 0.0) -> None:
+        """Write if it is time, or will be within `ahead` seconds."""
+        if not self._buffers:
+            return
+        soon, full = time.monotonic() + ahead, self._bytes >= _MOST_BYTES
+        if self.model is None and (full or soon >= self._began + self.interval):
+            self.model = self.fallback
+        if full or soon >= self._due:
+            self.flush()
+
+    def settle(self) -> None:
+        """At the end of a run, see to any work that still waits for the model's fingerprint."""
+        if self.model is None and self._buffers:
+            self.model = self.fallback
+            self.flush()
+        for short, buffer in self._buffers.items() if self.model is None else ():
+            for block in buffer.work.blocks:  # not stored, but the result counts them
+                self.shelf.put(block, short)
+
+    def flush(self, force: bool = False) -> None:
+        """Write what is buffered. With `force`, write the journal even if that is nothing."""
+        if self.model is None or not (self._buffers or force):
+            return
+        store = self.store
+        if not self.wrote:
+            if not same_model(store.claim(self.model), self.model):
+                self.model = self.fallback = None
+                raise StoreError(
+                    f"Another run has begun to use the store {store.path}, with a model that "
+                    "gives other numbers. Nothing was written. Use another store."
+                )
+            self._set_aside()
+        # The first write also imports HDF5, so it says little of what the next will cost.
+        began, self.wrote = time.monotonic() if self.wrote else math.inf, True
+        with writing(store.path):
+            for short in sorted(self._buffers):
+                self._write_part(self._buffers[short].finish())
+                del self._buffers[short]
+            self.journal["updated"] = time.time()
+            files.write(store.path / JOURNALS / self._name, to_bytes(self.journal))
+        # Early parts come quickly, so that a short run has something to resume from, but not so
+        # quickly that a slow disk takes much of its time.
+        now = time.monotonic()
+        pause = max(_FIRST_INTERVAL, (now - self._began) / 2, 30 * (now - began))
+        self._due = now + min(self.interval, pause)
+        self._bytes = 0
+
+    def _write_part(self, work: Work) -> None:
+        store = self.store
+        name, contents = parts.encode(store.spec, work, store.identity, self.shard)
+        files.write(store.path / PARTS / name, contents)
+        self.journal["parts"].append(name)
+        if work.blocks:
+            part = Container(store.path / PARTS / name, checked=True)
+            for block in parts.read(part, store.spec, 0)[1].blocks:
+                self.shelf.put(block, work.short)
+
+    def _set_aside(self) -> None:
+        """Rename damaged parts, so that they are not reported for ever."""
+        # Names come from journals too, and must not lead out of the folder.
+        for name in filter(parts.NAME.fullmatch, self.store.faults):
+            path = self.store.path / PARTS / name
+            with writing(self.store.path), contextlib.suppress(FileNotFoundError):
+                os.replace(path, path.with_suffix(".damaged"))
+            self.journal["lost"].append(name)
+        if self.shard is None or self.shard[0] == 0:
+            for path in (self.store.path / PARTS).glob(f"{files.TEMPORARY}*"):
+                with contextlib.suppress(OSError):  # half a part, from a writer killed long ago
+                    if time.time() - path.stat().st_mtime > _STALE_SECONDS:
+                        path.unlink()

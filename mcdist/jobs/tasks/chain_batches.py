@@ -1,0 +1,158 @@
+"""Moving a group of chains through batches, and handing its state on."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import time
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcdist.errors import OutputError
+from mcdist.jobs import hazards
+from mcdist.jobs.chains import Chains
+from mcdist.jobs.introspection import describe, reachable
+from mcdist.jobs.stepping.sampler import Sampler, Setting, StepFailure, Stretch
+from mcdist.jobs.tasks.handover import Carrier, Live
+from mcdist.jobs.tasks.running import Shift
+from mcdist.records.outputs import Layout
+from mcdist.records.spec import Spec
+from mcdist.records.work import Mark, Span
+from mcdist.streams import Streams
+
+# One call of the sampler aims at this many seconds, and at no more than this many bytes of draws.
+_CALL_SECONDS = 0.04
+_CALL_BYTES = 2**20
+_REHEARSAL_STEPS = 8
+
+
+class ChainCell:
+    """One cell of a run of chains."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        cell: int,
+        job: Chains,
+        params: Mapping[str, Any],
+        streams: Streams,
+        carrier: Carrier,
+    ) -> None:
+        self.spec, self.cell, self.job, self.params = spec, cell, job, params
+        self.streams, self.carrier = streams, carrier
+        self.setting = Setting(params, job._observe, spec.warmup, spec.thin, spec.batch_size)
+        self._strides = {True: 1, False: 1}  # batches a call, in warm-up and after
+        self._watched = False
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return self.job._sampler(self.setting)
+
+    def run(self, span: Span, shift: Shift) -> Span | None:
+        """Work through `span`, and return what is left of it."""
+        chains, at, tally = self.spec.track(span.track)[1], span.start, shift.full
+        whole_stop = min(span.stop, shift.whole_batches)
+        sampler, live = self.sampler, None
+        if span.carry is not None:
+            live = self.carrier.unpack(span.carry, self.streams, chains)
+        try:
+            live = live or self._begin(sampler, chains, shift)
+            while at < whole_stop:
+                at = self._advance(span.track, live, at, whole_stop, shift)
+                if shift.over():
+                    break
+            if at > span.start or span.carry is None:
+                carry = self.carrier.pack(live, self.streams)
+                tally.work.marks.append(Mark(span.track, at, carry, self._report(live)))
+            if whole_stop == at < span.stop and (at == span.start or not shift.over()):
+                tally = shift.short
+                self._sample(span.track, live, at, 1, shift.n % self.spec.batch_size, shift)
+                tally.work.marks.append(Mark(span.track, at + 1, None, self._report(live)))
+                at, shift.batches = at + 1, shift.batches + 1
+        except StepFailure as failure:
+            error, member, step = failure.__cause__, failure.member, failure.step
+        except BaseException as other:
+            error, member, step = other, None, None
+        else:
+            return Span(span.track, at, span.stop) if at < span.stop else None
+        assert error is not None
+        blamed = chains if member is None or shift.recording else chains[member : member + 1]
+        shift.fail(tally, error, self.cell, blamed, step)
+        shift.batches += 1
+        return None
+
+    def _begin(self, sampler: Sampler, chains: range, shift: Shift) -> Live:
+        rngs = [self.streams(chain) for chain in chains]
+        with shift.halt:
+            starts = [self.job._start(c, r, self.params) for c, r in zip(chains, rngs, strict=True)]
+            live = Live(sampler.start(rngs, starts), rngs)
+        if not self._watched:
+            self._watched = True
+            given = self.job._starts[chains[0]] if self.job._starts else self.job._init
+            original = starts[0] if callable(given) else given
+            held = reachable(original, code=False)
+            shift.full.work.hazards += hazards.in_state(held, self.carrier.stored)
+        return live
+
+    def _report(self, live: Live) -> dict[str, np.ndarray]:
+        return {name: np.array(value) for name, value in self.sampler.report(live.state).items()}
+
+    def _advance(self, track: int, live: Live, at: int, stop: int, shift: Shift) -> int:
+        """Make one call of the sampler, and return the batch that it reached."""
+        spec, warming, began = self.spec, at < 0, time.perf_counter()
+        batches = min(self._strides[warming], (min(stop, 0) if warming else stop) - at)
+        room = 2**14
+        if warming:
+            done = (at - spec.first_batch) * self.setting.batch_steps
+            steps = min(batches * self.setting.batch_steps, spec.warmup - done)
+            with shift.halt:
+                live.state = self.sampler.warm(live.rngs, live.state, done, steps)
+            shift.full.work.spend("warmup_seconds", time.perf_counter() - began)
+        else:
+            self._sample(track, live, at, batches, batches * spec.batch_size, shift)
+            room = _CALL_BYTES // (8 * shift.full.work.layout.size * spec.batch_size * spec.group)
+        affordable = int(batches * _CALL_SECONDS / (time.perf_counter() - began + 1e-9))
+        self._strides[warming] = max(1, min(affordable, room, 8 * self._strides[warming]))
+        shift.batches += batches
+        return at + batches
+
+    def _sample(
+        self, track: int, live: Live, at: int, batches: int, draws: int, shift: Shift
+    ) -> None:
+        spec = self.spec
+        tally = shift.full if at < shift.whole_batches else shift.short
+        first = at * spec.batch_size
+        with shift.halt:
+            live.state, stretch = self.sampler.sample(live.rngs, live.state, first, draws)
+        if not stretch.draws:
+            Layout().validate()
+        tally.add(self.cell * spec.chains + spec.track(track)[1][0], at, batches, stretch.draws)
+        tally.work.spend("observe_seconds", stretch.observe_seconds)
+        if spec.keep:
+            tally.keep(track, first, stretch.draws, stretch.stats)
+
+    def rehearse(self, track: int, shift: Shift) -> tuple[Stretch | None, str]:
+        """A few steps and draws with almost no warm-up, and a hash of all that they gave.
+
+        The run may never meet these states, so only a fault in the outputs is an error.
+        """
+        steps = _REHEARSAL_STEPS
+        warmup = min(self.spec.warmup, steps)
+        setting = dataclasses.replace(self.setting, warmup=warmup, thin=1, batch_size=steps)
+        sampler = self.job._sampler(setting)
+        try:
+            live = self._begin(sampler, self.spec.track(track)[1], shift)
+            with shift.halt:
+                state = sampler.warm(live.rngs, live.state, 0, warmup) if warmup else live.state
+                state, stretch = sampler.sample(live.rngs, state, 0, 3 * steps)
+        except OutputError:
+            raise
+        except Exception as error:
+            return None, type(error.__cause__ or error).__name__
+        if self.carrier.stored:  # refuses, at the very start, a state that a store cannot keep
+            self.carrier.pack(Live(state, live.rngs), self.streams)
+        numbers = [stretch.draws, stretch.stats, state, [rng.random() for rng in live.rngs]]
+        return stretch, hashlib.sha256(describe([numbers, self.job._starts]).encode()).hexdigest()

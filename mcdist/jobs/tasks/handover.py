@@ -1,0 +1,88 @@
+"""The forms in which a chain's state and generators pass from one task to the next.
+
+Within one process they stay as they are. Between processes they are pickled, and the client
+passes the bytes on unread. With a store they are plain data, at the end of every task.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mcdist.errors import OutputError
+from mcdist.records import state_codec
+from mcdist.streams import Streams
+
+
+class Unportable(OutputError):
+    """A job or a state that workers cannot be given, though it may run in the user's process."""
+
+
+@dataclass
+class Live:
+    state: Any
+    rngs: list[np.random.Generator]
+
+
+@dataclass(frozen=True)
+class Pickled:
+    state: bytes
+    rngs: list[dict[str, Any]]
+
+
+@dataclass
+class Carrier:
+    stored: bool
+    types: dict[str, type]  # the job's named tuples and dataclasses
+    travelling: bool = False
+    shared: list[Any] = field(default_factory=list)
+    """Classes and functions that every process has from the job, and need not be sent again."""
+
+    def pack(self, live: Live, streams: Streams) -> Any:
+        if self.stored:
+            return state_codec.encode(
+                [live.state, [streams.save(rng) for rng in live.rngs]], self.types
+            )
+        return self.pickled(live, streams) if self.travelling else live
+
+    def pickled(self, live: Live, streams: Streams) -> Pickled:
+        import cloudpickle
+
+        places = {id(item): i for i, item in enumerate([*self.shared, *live.rngs])}
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, obj: Any) -> int | None:
+                return places.get(id(obj))
+
+        buffer = io.BytesIO()
+        try:
+            Pickler(buffer).dump(live.state)
+        except Exception as error:
+            raise Unportable(
+                f"The chain's state cannot be serialised to move between workers ({error}). "
+                "Keep files, locks and connections out of the state, or pass workers=1."
+            ) from error
+        return Pickled(buffer.getvalue(), [streams.save(rng) for rng in live.rngs])
+
+    def unpack(self, carry: Any, streams: Streams, chains: range) -> Live:
+        if isinstance(carry, Live):
+            return carry
+        state, saved = (
+            (None, carry.rngs)
+            if isinstance(carry, Pickled)
+            else state_codec.decode(carry, self.types)
+        )
+        rngs = [streams.restore(chain, one) for chain, one in zip(chains, saved, strict=True)]
+        if isinstance(carry, Pickled):
+            known = [*self.shared, *rngs]
+
+            class Unpickler(pickle.Unpickler):
+                def persistent_load(self, pid: int) -> Any:
+                    return known[pid]
+
+            state = Unpickler(io.BytesIO(carry.state)).load()
+        return Live(state, rngs)

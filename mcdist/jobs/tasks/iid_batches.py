@@ -1,0 +1,170 @@
+"""Computing batches of independent samples."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mcdist.errors import OutputError
+from mcdist.jobs import hazards
+from mcdist.jobs.iid import IID
+from mcdist.jobs.tasks.running import Shift
+from mcdist.jobs.tasks.tally import Tally
+from mcdist.records.outputs import Arrays, Layout, as_array, named, snapshot, stack
+from mcdist.records.spec import Spec
+from mcdist.records.work import Span
+from mcdist.streams import Streams
+
+_MOST_ROWS = 1024
+_MOST_ROW_BYTES = 2**21
+
+
+class IIDCell:
+    """One cell of an IID run."""
+
+    def __init__(
+        self, spec: Spec, cell: int, job: IID, params: Mapping[str, Any], streams: Streams
+    ) -> None:
+        self.spec, self.cell, self.job, self.params, self.streams = spec, cell, job, params, streams
+        self._plain = type(job)._tally is IID._tally
+        self._rows = 1  # replicates to stack at once, known once one has been seen
+        self._watched = False
+
+    def run(self, span: Span, shift: Shift) -> Span | None:
+        """Work through `span`, and return what is left of it."""
+        spec, at = self.spec, span.start
+        ahead: list[np.random.Generator] = []
+        while at < span.stop and not shift.over():
+            whole = at < shift.whole_batches
+            size = spec.batch_size if whole else shift.n % spec.batch_size
+            tally = shift.full if whole else shift.short
+            if spec.vectorized:
+                # Streams are made together: between batches, with the caches cold, each costs
+                # several times as much.
+                ahead = ahead or [*map(self.streams, range(at, min(at + 32, span.stop)))][::-1]
+                self._vector(at, ahead.pop(), size, tally, shift)
+                at += 1
+            else:
+                stop = min(span.stop, shift.whole_batches) if whole else at + 1
+                at = self._replicates(at, stop, size, tally, shift)
+        return Span(span.track, at, span.stop) if at < span.stop else None
+
+    def _call(self, index: int, rng: np.random.Generator, shift: Shift, *args: int) -> Any:
+        halt = shift.halt
+        began = 0.0 if self._watched else time.perf_counter()
+        try:
+            halt.exposed = True
+            output = self.job._fn(rng, *args, **self.params)
+        finally:
+            halt.__exit__()
+        if not self._watched:
+            self._watched = True
+            if time.perf_counter() - began < 1.0 and self._unused(rng, index):
+                output = snapshot(output)
+                shift.full.work.hazards += self._stray_randomness(output, index, args)
+        return output
+
+    def _unused(self, rng: np.random.Generator, index: int) -> bool:
+        return repr(self.streams.save(rng)) == repr(self.streams.save(self.streams(index)))
+
+    def _stray_randomness(self, output: Any, index: int, args: tuple[int, ...]) -> list[str]:
+        """Warnings for a function that left its stream untouched, from calling it again."""
+        first = {name: as_array(name, value) for name, value in named(output).items()}
+        # Round numbers are no sign of randomness, and do not earn the function a second call.
+        with np.errstate(all="ignore"):
+            if not any(a.dtype.kind == "f" and (a * 1e6 % 1 > 1e-3).any() for a in first.values()):
+                return []
+        try:
+            again = named(self.job._fn(self.streams(index), *args, **self.params))
+        except Exception:
+            return []
+        same = all(np.array_equal(first[k], again.get(k, ()), equal_nan=True) for k in first)
+        return [] if same else [hazards.UNREPEATABLE]
+
+    def _vector(
+        self, batch: int, rng: np.random.Generator, size: int, tally: Tally, shift: Shift
+    ) -> None:
+        try:
+            output = self._call(batch, rng, shift, size)
+            arrays = {name: as_array(name, value) for name, value in named(output).items()}
+            for name, array in arrays.items():
+                if array.shape[:1] != (size,):
+                    raise _wrong_length(name, array.shape, size)
+            self._count(tally, batch, 1, arrays)
+        except BaseException as error:
+            shift.fail(tally, error, self.cell, range(batch, batch + 1))
+        else:
+            if self.spec.keep:  # copied, since the function may fill one buffer every time
+                draws = {name: array[None].copy() for name, array in arrays.items()}
+                tally.keep(self.cell, batch * self.spec.batch_size, draws, {})
+        shift.batches += 1
+
+    def _replicates(self, start: int, stop: int, size: int, tally: Tally, shift: Shift) -> int:
+        """Do some batches from `start`, stacking their rows together. Returns the next batch."""
+        rows: list[Any] = []
+        indices: list[int] = []
+        at, stride, failures = start, self.spec.batch_size, tally.work.failures
+        kept, failed = 0, len(failures)
+        try:
+            while at < stop and kept < self._rows:
+                for index in range(at * stride, at * stride + size):
+                    try:
+                        rows.append(snapshot(self._call(index, self.streams(index), shift)))
+                    except BaseException as error:
+                        shift.fail(tally, error, self.cell, range(index, index + 1))
+                    else:
+                        indices.append(index)
+                at, kept, failed = at + 1, len(rows), len(failures)
+                shift.batches += 1
+                if shift.over():
+                    break
+        finally:
+            del failures[failed:]  # a batch that was cut short leaves no trace
+            if kept:
+                self._absorb(tally, rows[:kept], np.array(indices[:kept]), size)
+        return at
+
+    def _absorb(self, tally: Tally, rows: list[Any], indices: np.ndarray, size: int) -> None:
+        arrays = stack(rows)
+        layout = Layout.of(arrays, 1)
+        layout.validate()
+        self._rows = min(_MOST_ROWS, max(1, _MOST_ROW_BYTES // (layout.nbytes + 8 * layout.size)))
+        batch = indices // self.spec.batch_size
+        if self._plain and len(rows) == (batch[-1] - batch[0] + 1) * size:
+            self._count(tally, int(batch[0]), len(rows) // size, arrays)
+        else:
+            for lo, hi in _runs(np.diff(batch) != 0):
+                self._count(tally, int(batch[lo]), 1, {k: a[lo:hi] for k, a in arrays.items()})
+        if self.spec.keep:
+            for lo, hi in _runs(np.diff(indices) != 1):
+                draws = {name: array[None, lo:hi] for name, array in arrays.items()}
+                tally.keep(self.cell, int(indices[lo]), draws, {})
+
+    def _count(self, tally: Tally, first: int, batches: int, arrays: Arrays) -> None:
+        if not arrays:
+            Layout().validate()
+        columns, exponents = self.job._tally(arrays)
+        lifted = {name: array[None] for name, array in columns.items()}
+        tally.add(self.cell, first, batches, lifted, exponents)
+
+
+def _runs(breaks: np.ndarray) -> list[tuple[int, int]]:
+    """The stretches of a sequence, given for each neighbouring pair whether one ends there."""
+    edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), len(breaks) + 1]
+    return [(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
+
+
+def _wrong_length(name: str, shape: tuple[int, ...], size: int) -> OutputError:
+    if not shape:
+        hint = "If the function makes one replicate a call, pass vectorized=False."
+    elif size in shape:
+        hint = "Move the samples to axis 0, and return several quantities as a dict, not a tuple."
+    else:
+        hint = "Use the n that the function is given: it is called once a batch."
+    return OutputError(
+        f"Output {name!r} has shape {shape}, but its length along axis 0 must be the {size} "
+        f"samples that were asked for. {hint}"
+    )

@@ -1,0 +1,130 @@
+"""A job bound to one run's settings: the thing that a worker holds and gives tasks to."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from mcdist.jobs.base import Job
+from mcdist.jobs.chains import Chains
+from mcdist.jobs.hazards import Watch
+from mcdist.jobs.iid import IID
+from mcdist.jobs.introspection import reachable
+from mcdist.jobs.tasks.chain_batches import ChainCell
+from mcdist.jobs.tasks.handover import Carrier
+from mcdist.jobs.tasks.iid_batches import IIDCell
+from mcdist.jobs.tasks.running import Abandon, Halt, Shift
+from mcdist.records import state_codec
+from mcdist.records.outputs import Layout
+from mcdist.records.spec import Spec
+from mcdist.records.work import Outcome, Task, Work
+from mcdist.streams import Streams, derive_seed
+
+_REHEARSED_TRACKS = 8
+
+
+def cell_seed(seed: int, common: bool, cell: int) -> int:
+    """The seed of a cell's streams."""
+    return seed if common or cell == 0 else derive_seed(seed, 0, cell)
+
+
+class Program:
+    """Holds a job and its parameters for each cell of the sweep."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        jobs: Sequence[Job],
+        params: Sequence[Mapping[str, Any]],
+        recording: bool = False,
+        stored: bool = False,
+    ) -> None:
+        self.spec, self.jobs, self.params = spec, jobs, params
+        self.recording, self.stored = recording, stored
+        self._cells: dict[int, Any] = {}
+        self._warm = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self.spec, self.jobs, self.params, self.recording, self.stored)
+
+    @cached_property
+    def _reached(self) -> list[Any]:
+        return reachable([self.jobs[0], self.params[0]])
+
+    @cached_property
+    def _watch(self) -> Watch:
+        return Watch(self._reached)
+
+    @cached_property
+    def carrier(self) -> Carrier:
+        types = [item for item in self._reached if isinstance(item, type)]
+        known = {
+            state_codec.type_name(kind): kind for kind in types if state_codec.is_record_type(kind)
+        }
+        return Carrier(self.stored, known)
+
+    def cell(self, index: int) -> Any:
+        if index not in self._cells:
+            spec, job, params = self.spec, self.jobs[index], self.params[index]
+            streams = Streams(cell_seed(spec.seed, spec.common, index), spec.rng, spec.streams)
+            if isinstance(job, Chains):
+                self._cells[index] = ChainCell(spec, index, job, params, streams, self.carrier)
+            else:
+                assert isinstance(job, IID)
+                self._cells[index] = IIDCell(spec, index, job, params, streams)
+        return self._cells[index]
+
+    def run(self, task: Task, halt: Halt | None = None) -> Outcome:
+        """Do a task. This never raises: an error comes back beside the work done before it."""
+        shift = Shift(self.spec, task, halt or Halt(), self.recording)
+        outcome, generators = Outcome(), self._watch.states()
+        try:
+            if task.probe and self.spec.kind == "chains":
+                outcome.fingerprint = self._rehearse(shift, outcome)
+            for i, span in enumerate(task.spans):
+                if shift.over():
+                    outcome.rest += task.spans[i:]
+                    break
+                if rest := self.cell(self.spec.track(span.track)[0]).run(span, shift):
+                    outcome.rest.append(rest)
+        except Abandon:
+            outcome.abandoned = True
+        except BaseException as error:
+            outcome.error = error
+        works = [shift.full.finish(), shift.short.finish()]
+        outcome.works = [work for work in works if work]
+        outcome.hazards = self._watch.since(generators) or works[0].hazards
+        outcome.batches, outcome.nbytes = shift.batches, shift.full.nbytes
+        outcome.seconds = time.perf_counter() - shift.began
+        outcome.cold, self._warm = not self._warm, self._warm or shift.batches > 0
+        if outcome.works:
+            outcome.works[0].spend("seconds", outcome.seconds)
+            outcome.works[0].hazards = outcome.hazards
+            if task.probe and self.spec.kind == "iid":
+                outcome.fingerprint = _hash_of(outcome.works[0])
+        return outcome
+
+    def _rehearse(self, shift: Shift, outcome: Outcome) -> str:
+        """Take a few steps of chains from across the run, and hash what they give."""
+        tracks, digest = self.spec.tracks, hashlib.sha256()
+        count = min(tracks, _REHEARSED_TRACKS)
+        for track in sorted({i * (tracks - 1) // max(count - 1, 1) for i in range(count)}):
+            stretch, text = self.cell(self.spec.track(track)[0]).rehearse(track, shift)
+            digest.update(text.encode())
+            if stretch is not None:
+                draws, stats = Layout.of(stretch.draws, 2), Layout.of(stretch.stats, 2)
+                draws.validate()
+                self.spec.check_labels(draws)
+                outcome.draw_bytes = draws.nbytes + stats.nbytes
+        return digest.hexdigest()[:32]
+
+
+def _hash_of(work: Work) -> str:
+    if work.nodes is None:
+        return "failed"
+    digest = hashlib.sha256(repr([(v.name, v.shape) for v in work.layout.variables]).encode())
+    digest.update(work.nodes.moments.data.tobytes())
+    return digest.hexdigest()[:32]

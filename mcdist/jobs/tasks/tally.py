@@ -1,0 +1,87 @@
+"""Turning a task's outputs into statistics and kept draws as they come."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mcdist.records.outputs import Arrays, Layout
+from mcdist.records.spec import Spec
+from mcdist.records.work import Block, Work
+from mcdist.stats.streaming.moments import measure
+from mcdist.stats.streaming.tree import Pile, leaves
+
+# Batches are measured this many bytes at a time: enough to spread NumPy's cost a call, and few
+# enough to stay in the cache.
+_BUFFER_BYTES = 2**21
+
+
+class Tally:
+    """Builds one `Work`."""
+
+    def __init__(self, spec: Spec, short: int = 0) -> None:
+        self.spec, self.work = spec, Work(short)
+        self.nbytes = 0
+        self._signature: list[Any] | None = None
+        self._pile: Pile | None = None
+        self._buffer = np.empty((0, 0, 0, 0))  # (chain, batch, column, sample)
+        self._lane = self._first = self._filled = 0
+
+    def keep(self, track: int, first: int, draws: Arrays, stats: Arrays) -> None:
+        """Keep arrays shaped (chain, draw, ...), which no one else may change."""
+        count = next(iter(draws.values())).shape[1]
+        self.work.blocks.append(Block(track, first, count, draws, stats))
+        self.nbytes += sum(array.nbytes for array in (*draws.values(), *stats.values()))
+
+    def add(
+        self,
+        lane: int,
+        first: int,
+        batches: int,
+        columns: Arrays,
+        exponents: Mapping[str, int] | None = None,
+    ) -> None:
+        """Count equal, consecutive batches from arrays shaped (chain, draw, ...)."""
+        signature = [(name, array.shape[2:], array.dtype) for name, array in columns.items()]
+        if signature != self._signature:
+            layout = Layout.of(columns, 2)
+            layout.validate()
+            self.work.layout, self._signature = self.work.layout.join(layout), signature
+        layout = self.work.layout
+        chains, draws = next(iter(columns.values())).shape[:2]
+        size, held = draws // batches, self._buffer.shape
+        fits = (held[0], held[3]) == (chains, size) and batches <= held[1]
+        follows = (lane, first) == (self._lane, self._first + self._filled)
+        if exponents or not (fits and follows and self._filled + batches <= held[1]):
+            self._measure()
+            self._lane, self._first = lane, first
+            if not fits:
+                room = _BUFFER_BYTES // (8 * layout.size * size) if chains == 1 else 0
+                self._buffer = np.empty((chains, max(batches, room), layout.size, size))
+        target = self._buffer[:, self._filled : self._filled + batches]
+        for name, where in layout.columns.items():
+            target[:, :, where] = columns[name].reshape(chains, batches, size, -1).swapaxes(2, 3)
+        self._filled += batches
+        if exponents:
+            self._measure(exponents)
+
+    def _measure(self, exponents: Mapping[str, int] | None = None) -> None:
+        if not self._filled:
+            return
+        layout = self.work.layout
+        values = np.ascontiguousarray(self._buffer[:, : self._filled])
+        moments = measure(self.spec.form(layout.size), values, overwrite=True)
+        for name, exponent in (exponents or {}).items():
+            moments.exponent[..., layout.columns[name]] = exponent
+        if self._pile is None:
+            self._pile = Pile(self.spec.node_limit(layout.size))
+        self._pile.add(leaves(self._lane, self._first, moments))
+        self._first, self._filled = self._first + self._filled, 0
+
+    def finish(self) -> Work:
+        self._measure()
+        if self._pile is not None:
+            self.work.nodes = self._pile.settle()
+        return self.work

@@ -1,0 +1,172 @@
+"""The description of a run, as data: enough to label and summarise it without the user's code."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import json
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcdist.errors import OutputError, StoreError
+from mcdist.records.outputs import Layout, Variable
+from mcdist.stats.streaming.moments import Form
+
+MAX_CORRELATED = 64
+"""Correlations between columns are streamed for at most this many columns."""
+
+_FIRST_FIELDS = 19  # those of format version 1, up to `estimators`, which are always written
+
+
+@dataclass(frozen=True)
+class Spec:
+    """All that fixes a run's numbers apart from the user's code and n. Every field is JSON.
+
+    A cell is one combination of the sweep's values, counted in C order; a run without a sweep
+    has one cell. An IID run has one chain.
+
+    Add a field at the end, with a default that means what runs did without it. It is written only
+    where it differs from that default, so the default is part of the stored format.
+    """
+
+    kind: str  # "iid" or "chains"
+    seed: int
+    rng: str
+    streams: str
+    batch_size: int
+    keep: bool
+    vectorized: bool = True
+    chains: int = 1
+    group: int = 1  # chains that move in lockstep
+    warmup: int = 0
+    thin: int = 1
+    starts: str = ""  # "drawn" by init, "given" one a chain, or one "shared" by all
+    cost: int = 1  # how much of n one sample counts for
+    params: dict[str, str] = field(default_factory=dict)  # a fingerprint of each value
+    sweep: dict[str, list[Any]] = field(default_factory=dict)
+    common: bool = True
+    dims: dict[str, list[str]] = field(default_factory=dict)
+    coords: dict[str, list[Any]] = field(default_factory=dict)
+    estimators: list[dict[str, Any]] = field(default_factory=list)  # one a cell; see Job.estimator
+
+    @property
+    def sweep_shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.sweep.values())
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.sweep_shape)
+
+    def cell_labels(self) -> list[dict[str, Any]]:
+        return [
+            dict(zip(self.sweep, values, strict=True))
+            for values in itertools.product(*self.sweep.values())
+        ]
+
+    @property
+    def groups(self) -> int:
+        """Groups of chains in a cell."""
+        return -(-self.chains // self.group)
+
+    @property
+    def tracks(self) -> int:
+        """A track is one group of one cell: a sequence of batches."""
+        return self.cells * self.groups
+
+    def track(self, index: int) -> tuple[int, range]:
+        """A track's cell and chains."""
+        cell, group = divmod(index, self.groups)
+        return cell, range(group * self.group, min((group + 1) * self.group, self.chains))
+
+    def track_of(self, cell: Any, chain: Any) -> Any:
+        return cell * self.groups + chain // self.group
+
+    def batch_of(self, stream: int) -> int:
+        """The batch of an IID run that uses this stream."""
+        return stream if self.vectorized else stream // self.batch_size
+
+    @property
+    def first_batch(self) -> int:
+        """Warm-up batches have negative indices."""
+        return -self.warmup // (self.batch_size * self.thin)
+
+    def batches(self, n: int) -> int:
+        return -(-n // self.batch_size)
+
+    @property
+    def max_nodes(self) -> int:
+        """The most nodes that a result keeps for one chain: a power of two."""
+        return min(512, max(8, 1024 >> (self.chains - 1).bit_length()))
+
+    def node_limit(self, columns: int) -> int:
+        """`max_nodes`, lowered where wide outputs or a large sweep would take too much memory."""
+        limit, row = self.max_nodes, 8 * self.form(columns).width * self.cells * self.chains
+        while limit > min(16, self.max_nodes) and limit * row > 2**25:
+            limit //= 2
+        return limit
+
+    def form(self, columns: int) -> Form:
+        """The statistics to stream for this many columns, within a bounded memory."""
+        room = (
+            min(64, self.batch_size, max(1, 1024 // max(columns, 1))) if self.kind == "iid" else 1
+        )
+        correlated = (
+            columns <= MAX_CORRELATED and self.chains * self.max_nodes * columns**2 <= 2**23
+        )
+        return Form(columns, room, correlated)
+
+    def axes(self, variable: Variable) -> tuple[str, ...]:
+        """The names of the axes of one sample."""
+        default = [f"{variable.name}_dim_{i}" for i in range(len(variable.shape))]
+        return tuple(self.dims.get(variable.name, default))
+
+    def check_labels(self, *layouts: Layout) -> None:
+        """Refuse outputs that do not fit `dims` and `coords`, or that share a dimension's name."""
+        variables = [variable for layout in layouts for variable in layout.variables]
+        names = {variable.name for variable in variables}
+        if unknown := [name for name in self.dims if name not in names]:
+            raise OutputError(f"dims names {unknown[0]!r}, but the outputs are {sorted(names)}.")
+        sizes = {name: len(labels) for name, labels in self.coords.items()}
+        used: set[str] = set()
+        for variable in variables:
+            axes = self.axes(variable)
+            if len(axes) != len(variable.shape):
+                raise OutputError(
+                    f"dims gives {variable.name!r} the axes {list(axes)}, "
+                    f"but one sample of it has shape {variable.shape}."
+                )
+            used.update(axes)
+            for axis, size in zip(axes, variable.shape, strict=True):
+                if sizes.setdefault(axis, size) != size:
+                    raise OutputError(
+                        f"Axis {axis!r} has length {size} in {variable.name!r}, "
+                        f"but {sizes[axis]} in coords or in another output."
+                    )
+        if unused := [name for name in self.coords if name not in used]:
+            raise OutputError(f"coords labels {unused[0]!r}, but dims gives no output that axis.")
+        if shared := (names & used) | ((names | used) & set(self.sweep)):
+            raise OutputError(
+                f"The name {min(shared)!r} is used for two of: an output, an axis and a swept "
+                "parameter. Rename one."
+            )
+
+    def to_json(self) -> dict[str, Any]:
+        """The stored form. Adding a field leaves it the same for runs that do not use the field."""
+        data = dataclasses.asdict(self)
+        for later in dataclasses.fields(self)[_FIRST_FIELDS:]:
+            make = later.default_factory
+            default = later.default if make is dataclasses.MISSING else make()
+            if json.dumps(data[later.name]) == json.dumps(default):
+                del data[later.name]
+        return data
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any], what: str) -> Spec:
+        """Read the stored form. `what` names its file, for the error about an unknown field."""
+        if unknown := sorted({**data}.keys() - {one.name for one in dataclasses.fields(cls)}):
+            raise StoreError(
+                f"{what} has the setting {unknown[0]!r}, which this mcdist does not know. "
+                "Upgrade mcdist."
+            )
+        return cls(**data)

@@ -1,0 +1,94 @@
+"""What is asked of a worker, and what it hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcdist.records.outputs import Arrays, Layout
+from mcdist.records.record import Failure
+from mcdist.stats.streaming.tree import Nodes
+
+
+@dataclass(frozen=True)
+class Span:
+    """Consecutive batches of one track. A chain that has begun goes on from `carry`."""
+
+    track: int
+    start: int
+    stop: int
+    carry: Any = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """Spans to work through in order, for a run of `n` samples or draws a chain.
+
+    The worker stops at the first end of a batch after `seconds`, and hands the rest back.
+    """
+
+    spans: tuple[Span, ...]
+    n: int
+    seconds: float = float("inf")
+    probe: bool = False  # it hashes the model's numbers: a first batch, or a few steps of chains
+    spare: bool = False  # its work is not wanted, only its hash
+    strikes: int = 0  # times that a process died while it held this work
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive kept draws of one track, in arrays shaped (chain, draw, ...)."""
+
+    track: int
+    first: int
+    count: int
+    draws: dict[str, Any]
+    stats: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Mark:
+    """Where a group of chains stands before batch `batch`, and all it needs to go on."""
+
+    track: int
+    batch: int
+    carry: Any
+    report: Arrays
+
+
+@dataclass
+class Work:
+    """Finished batches. Any two pieces of one run's work agree where they overlap."""
+
+    short: int = 0
+    """If not 0, this holds last, short batches alone, and belongs only to a run of this n."""
+    layout: Layout = field(default_factory=Layout)
+    nodes: Nodes | None = None
+    blocks: list[Block] = field(default_factory=list)
+    marks: list[Mark] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+    hazards: list[str] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.nodes or self.marks or self.failures)
+
+    def spend(self, what: str, seconds: float) -> None:
+        self.seconds[what] = self.seconds.get(what, 0.0) + seconds
+
+
+@dataclass
+class Outcome:
+    """All that came of a task, even one that ended in an error."""
+
+    works: list[Work] = field(default_factory=list)
+    rest: list[Span] = field(default_factory=list)
+    batches: int = 0
+    seconds: float = 0.0
+    cold: bool = False  # it was a process's first, so its time may be that of compiling
+    nbytes: int = 0  # of kept draws
+    error: BaseException | None = None
+    abandoned: bool = False
+    hazards: list[str] = field(default_factory=list)
+    fingerprint: str | None = None  # from a probe
+    draw_bytes: int = 0  # of one draw of one chain, from a probe

@@ -1,0 +1,1 @@
+"""Statistics that merge, and the order in which they do."""
