@@ -100,7 +100,7 @@ def _is_helper(value: Any) -> bool:
     )
 
 
-def _key(value: Any, inside: tuple[Any, ...] = ()) -> Hashable:
+def _key(value: Any, inside: tuple[Any, ...] = ()) -> Any:
     """Equal for two closures that would compile to the same thing."""
     if _is_helper(value) and value not in _forms and value not in inside:
         return _key(value.__code__), *(_key(part, (*inside, value)) for part in _held(value))
