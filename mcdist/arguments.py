@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
+
+import numpy as np
 
 from mcdist.errors import InputError
 
@@ -47,3 +49,48 @@ def refuse_pairs(bounds: Any) -> None:
             "bounds is one pair (lows, highs) here, with each low below its high, and not a pair "
             f"for each axis as in {bounds!r:.100}. Pass tuple(zip(*bounds))."
         )
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value`, if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def labels(what: str, values: Any) -> list[Any]:
+    """Distinct numbers or strings that can label a dimension."""
+    if isinstance(values, str | bytes | Mapping | set) or not np.iterable(values):
+        raise InputError(f"{what} must be a list of values, not {values!r}.")
+    plain = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not plain:
+        raise InputError(f"{what} is empty.")
+    if not (
+        all(isinstance(value, str) for value in plain)
+        or all(isinstance(value, int | float) and value == value for value in plain)
+    ):
+        raise InputError(f"{what} must be all numbers (none NaN) or all strings.")
+    if len(set(plain)) < len(plain):
+        raise InputError(f"{what} repeats a value, but each must label one position.")
+    return plain
+
+
+def check_level(level: Any) -> float:
+    """The probability that an interval is to cover, as a float."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def names_given(var_names: Any, *, only_text: bool = False) -> tuple[Any, ...]:
+    """`var_names`, which is one name or several, as a tuple that is not empty."""
+    names = [var_names] if isinstance(var_names, str) else var_names
+    names = tuple(names) if np.iterable(names) else ()
+    if not names or (only_text and not all(isinstance(name, str) for name in names)):
+        raise InputError(f"var_names must be a name or a list of names, not {var_names!r}.")
+    return names
+
+
+def names_asked(var_names: Any) -> tuple[str, ...] | None:
+    """`var_names` as a tuple of strings, or None for all."""
+    return None if var_names is None else tuple(map(str, names_given(var_names)))

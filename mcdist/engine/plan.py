@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from mcdist._version import __version__
+from mcdist.arguments import flag, labels
 from mcdist.errors import InputError, warn
-from mcdist.jobs.base import Job, flag, labels
+from mcdist.jobs.base import Job
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.tasks.program import Program
 from mcdist.records.outputs import check_name

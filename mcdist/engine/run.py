@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mcdist.analysis.results.result import Result
-from mcdist.arguments import choice, whole
+from mcdist.arguments import choice, flag, whole
 from mcdist.engine import options
 from mcdist.engine.cluster.placement import Venue
 from mcdist.engine.driver import Driver
@@ -21,7 +21,7 @@ from mcdist.engine.progress import Progress
 from mcdist.engine.signals import Stopper
 from mcdist.engine.stored.resume import Keeper, refuse_stranger
 from mcdist.errors import InputError, warn
-from mcdist.jobs.base import Job, flag
+from mcdist.jobs.base import Job
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import Abandon
 from mcdist.records.gather import gather

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.arguments import labels
 from mcdist.errors import InputError
 from mcdist.records.outputs import check_name
 
@@ -47,29 +48,6 @@ class Job:
     def _estimator(self) -> dict[str, Any]:
         """How the statistics become an estimate, as JSON; see `mcdist.analysis.estimators.base`."""
         return {"kind": "mean"}
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def labels(what: str, values: Any) -> list[Any]:
-    """Distinct numbers or strings that can label a dimension."""
-    if isinstance(values, str | bytes | Mapping | set) or not np.iterable(values):
-        raise InputError(f"{what} must be a list of values, not {values!r}.")
-    plain = [value.item() if isinstance(value, np.generic) else value for value in values]
-    if not plain:
-        raise InputError(f"{what} is empty.")
-    if not (
-        all(isinstance(value, str) for value in plain)
-        or all(isinstance(value, int | float) and value == value for value in plain)
-    ):
-        raise InputError(f"{what} must be all numbers (none NaN) or all strings.")
-    if len(set(plain)) < len(plain):
-        raise InputError(f"{what} repeats a value, but each must label one position.")
-    return plain
 
 
 def check_call(

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import function, whole
+from mcdist.arguments import flag, function, whole
 from mcdist.errors import InputError
-from mcdist.jobs.base import Coords, Dims, Job, check_call, flag
+from mcdist.jobs.base import Coords, Dims, Job, check_call
 from mcdist.jobs.hazards import VIEW, generators, in_state
 from mcdist.jobs.introspection import reachable
 from mcdist.jobs.stepping.sampler import Sampler, Setting

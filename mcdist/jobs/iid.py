@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mcdist.arguments import function, whole
-from mcdist.jobs.base import Coords, Dims, Job, check_call, flag
+from mcdist.arguments import flag, function, whole
+from mcdist.jobs.base import Coords, Dims, Job, check_call
 from mcdist.records.outputs import Arrays
 
 VECTOR_BATCH = 2**14

@@ -6,9 +6,8 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from mcdist.arguments import function
+from mcdist.arguments import flag, function
 from mcdist.errors import InputError, OutputError
-from mcdist.jobs.base import flag
 from mcdist.jobs.stepping.compiled import Function, widen
 from mcdist.kernels.base import Context, Kernel
 from mcdist.kernels.support.log_density import check_harmless, number

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import function
+from mcdist.arguments import flag, function
 from mcdist.errors import InputError
-from mcdist.jobs.base import flag
 from mcdist.jobs.stepping.compiled import Function
 from mcdist.jobs.stepping.observing import Observer
 from mcdist.jobs.stepping.sampler import Sampler, Setting

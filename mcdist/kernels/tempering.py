@@ -14,9 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import function, whole
+from mcdist.arguments import flag, function, whole
 from mcdist.errors import InputError
-from mcdist.jobs.base import flag
 from mcdist.jobs.stepping.compiled import Function, is_compiled
 from mcdist.jobs.stepping.observing import Observer
 from mcdist.kernels import tempering_ladder

@@ -16,7 +16,8 @@ from mcdist.analysis.draws.columns import Source
 from mcdist.analysis.estimators import mean_chains
 from mcdist.analysis.estimators.base import Request, estimate_cell
 from mcdist.analysis.results.display import to_error
-from mcdist.errors import InputError, MonteCarloWarning
+from mcdist.arguments import check_level
+from mcdist.errors import MonteCarloWarning
 from mcdist.plot.canvas import COLOURS, INK, MOST_PANELS, RED, blank, count_axis, grid, remark
 from mcdist.plot.draws import unfit
 from mcdist.plot.panels import Names, Panel, Selection, require_plain_means
@@ -52,8 +53,7 @@ def running(
     >>> bool(np.isclose(curve[-1], draws.mean()))
     True
     """
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    level = check_level(level)
     tables: dict[tuple[int, str], pd.DataFrame] = {}
 
     def paint(axes: Axes, panel: Panel) -> None:

@@ -13,9 +13,9 @@ import numpy as np
 from mcdist.analysis.combinations.joint_means import PLAIN_KINDS
 from mcdist.analysis.draws.columns import Source, sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, refuse_weighted, select
-from mcdist.analysis.estimators.assess import names_asked
 from mcdist.analysis.estimators.base import Cell, Request
 from mcdist.analysis.estimators.mean import MOST_RANKED
+from mcdist.arguments import names_asked
 from mcdist.errors import InputError
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import Series

@@ -15,10 +15,11 @@ from mcdist.analysis.checks.thinning import thinning_notes
 from mcdist.analysis.draws.columns import sources
 from mcdist.analysis.draws.inputs import as_dataset, record_of, sampler_stats
 from mcdist.analysis.estimators import mean_chains
-from mcdist.analysis.estimators.assess import assess, names_asked
+from mcdist.analysis.estimators.assess import assess
 from mcdist.analysis.estimators.base import MIN_ESS, Cell, Estimate, Request
 from mcdist.analysis.estimators.mean import MOST_RANKED
 from mcdist.analysis.findings import Finding, Report, in_order
+from mcdist.arguments import names_asked
 from mcdist.errors import InputError
 from mcdist.records.record import Record
 

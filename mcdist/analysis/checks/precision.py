@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from mcdist.arguments import names_given
 from mcdist.errors import InputError
 
 if TYPE_CHECKING:
@@ -60,16 +61,8 @@ class Precision:
             if not is_number or not 0 < value < math.inf:
                 raise InputError(f"{name} must be a positive number, or None, not {value!r}.")
             object.__setattr__(self, name, float(value))
-        if (names := self.var_names) is not None:
-            try:
-                names = (names,) if isinstance(names, str) else tuple(names)
-            except TypeError:
-                names = ()
-            if not names or not all(isinstance(name, str) for name in names):
-                raise InputError(
-                    f"var_names must be a name or a list of names, not {self.var_names!r}."
-                )
-            object.__setattr__(self, "var_names", names)
+        if self.var_names is not None:
+            object.__setattr__(self, "var_names", names_given(self.var_names, only_text=True))
 
     def _counts(self, spec: Spec, cap: int) -> Iterator[int]:
         """The samples, or draws a chain, at which to judge: whole batches, and lastly `cap`."""

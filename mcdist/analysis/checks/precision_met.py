@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mcdist.analysis.checks.check import examine
-from mcdist.analysis.estimators.assess import names_asked
 from mcdist.analysis.estimators.base import MIN_ESS, Cell, Estimate, Request
 from mcdist.analysis.findings import about, listed, printable
+from mcdist.arguments import names_asked
 from mcdist.errors import warn
 from mcdist.records.record import Record
 

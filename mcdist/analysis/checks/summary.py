@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from mcdist.analysis.estimators.assess import assess, names_asked
+from mcdist.analysis.estimators.assess import assess
 from mcdist.analysis.estimators.base import Request
 from mcdist.analysis.findings import Finding
-from mcdist.arguments import choice
+from mcdist.arguments import check_level, choice, names_asked
 from mcdist.errors import InputError, warn
 from mcdist.stats.intervals import chebyshev_interval
 
@@ -65,11 +64,10 @@ def summary(
     >>> bool(row.ci_low < 0 < row.ci_high), round(float(row.rhat), 2)
     (True, 1.0)
     """
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    level = check_level(level)
     choice("interval", interval, ("auto", "chebyshev", "hoeffding"))
     request = Request(
-        names_asked(var_names), float(level), interval=interval, bounds=_bounds(bounds, interval)
+        names_asked(var_names), level, interval=interval, bounds=_bounds(bounds, interval)
     )
     found = assess(x, request)
     table = found.table

@@ -12,9 +12,10 @@ import pandas as pd
 
 from mcdist.analysis.draws.columns import sources
 from mcdist.analysis.draws.inputs import as_dataset, record_of
-from mcdist.analysis.estimators.assess import assess, names_asked
+from mcdist.analysis.estimators.assess import assess
 from mcdist.analysis.estimators.base import Request
 from mcdist.analysis.findings import Finding
+from mcdist.arguments import names_asked
 from mcdist.errors import InputError
 from mcdist.records.record import Record
 from mcdist.stats.chains.autocorrelation import best_thinning

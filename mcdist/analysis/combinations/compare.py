@@ -13,6 +13,7 @@ from mcdist.analysis.combinations.tables import effort
 from mcdist.analysis.draws.inputs import record_of
 from mcdist.analysis.estimators.base import Cell
 from mcdist.analysis.findings import listed
+from mcdist.arguments import names_given
 from mcdist.errors import InputError
 
 _BRIEF = 0.05  # seconds, below which a run's time is mostly overhead
@@ -126,7 +127,7 @@ def _table(label: Any, entry: Any, var_names: Any) -> pd.DataFrame:
         )
     if var_names is None:
         return entry
-    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    wanted = names_given(var_names)
     names = entry.index.get_level_values(0).astype(str)
     return entry[[any(name == w or name.startswith(f"{w}[") for w in wanted) for name in names]]
 

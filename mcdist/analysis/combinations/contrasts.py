@@ -10,9 +10,10 @@ import pandas as pd
 
 from mcdist.analysis.combinations import tables
 from mcdist.analysis.combinations.joint_means import PLAIN_KINDS, Origin, levels, streamed_levels
-from mcdist.analysis.estimators.assess import assess, names_asked
+from mcdist.analysis.estimators.assess import assess
 from mcdist.analysis.estimators.base import COLUMNS, Cell, Estimate, Request, table
 from mcdist.analysis.findings import Finding
+from mcdist.arguments import names_asked
 from mcdist.errors import InputError
 from mcdist.jobs.method_outputs import LOG_Z, WEIGHT
 from mcdist.stats.combinations import Gaps, norm, settled

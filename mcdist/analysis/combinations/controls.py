@@ -12,9 +12,9 @@ from scipy import special
 from mcdist.analysis.combinations import tables
 from mcdist.analysis.combinations.control_means import Knowledge, Known
 from mcdist.analysis.combinations.joint_means import PLAIN_KINDS, Means, Origin
-from mcdist.analysis.estimators.assess import names_asked
 from mcdist.analysis.estimators.base import Estimate
 from mcdist.analysis.findings import Finding, listed
+from mcdist.arguments import check_level, names_asked
 from mcdist.errors import InputError
 from mcdist.stats.combinations import Error, norm, refitted, regress
 
@@ -79,7 +79,7 @@ def control_variates(
     >>> round(float(row["mean"]), 3), round(float(row.coef_u), 2), round(float(row.gain), -1)
     (1.718, 1.69, 60.0)
     """
-    origin, level = Origin(result), tables.check_level(level)
+    origin, level = Origin(result), check_level(level)
     tables.need_means(origin, "control_variates")
     if not isinstance(controls, Mapping) or not controls:
         raise InputError(

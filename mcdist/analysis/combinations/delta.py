@@ -14,7 +14,7 @@ from mcdist.analysis.combinations.joint_means import Means, Origin
 from mcdist.analysis.draws.columns import row_names
 from mcdist.analysis.estimators.base import Estimate
 from mcdist.analysis.findings import Finding
-from mcdist.arguments import function
+from mcdist.arguments import check_level, function
 from mcdist.errors import InputError
 from mcdist.records.outputs import as_array, named
 from mcdist.stats.combinations import norm
@@ -63,7 +63,7 @@ def delta(result: Any, fn: Callable[..., Any], *, level: float = 0.95) -> pd.Dat
     (4.0, 0.01)
     """
     function("fn", fn)
-    origin, level = Origin(result), tables.check_level(level)
+    origin, level = Origin(result), check_level(level)
     tables.need_means(origin, "delta")
     parts, used = [], []
     for cell in range(len(origin.cells)):

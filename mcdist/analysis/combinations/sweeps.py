@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mcdist.analysis.combinations import tables
 from mcdist.analysis.combinations.contrasts import Contrasts
 from mcdist.analysis.draws.inputs import record_of
 from mcdist.analysis.estimators.base import Estimate
 from mcdist.analysis.findings import Finding, listed
-from mcdist.arguments import whole
+from mcdist.arguments import check_level, flag, whole
 from mcdist.errors import InputError
-from mcdist.jobs.base import flag
 
 Sweep = dict[str, list[Any]]
 
@@ -67,7 +65,7 @@ def difference(
     >>> round(float(row["mean"]), 2), round(float(row.mcse), 4)
     (0.1, 0.0003)
     """
-    sweep, level = _sweep(result, "difference"), tables.check_level(level)
+    sweep, level = _sweep(result, "difference"), check_level(level)
     if flag("successive", successive) and (baseline is not None or isinstance(of, Mapping)):
         raise InputError("successive=True takes a parameter's name, and no baseline.")
     pairs: list[tuple[dict[str, int], dict[str, int]]]
@@ -141,7 +139,7 @@ def derivative(
     >>> round(float(mcdist.derivative(result).loc[("x", 1.0), "mean"]), 1)
     2.0
     """
-    sweep, level = _sweep(result, "derivative"), tables.check_level(level)
+    sweep, level = _sweep(result, "derivative"), check_level(level)
     name, order = _axis(sweep, along), whole("order", order, 1, 2)
     values = sweep[name]
     if any(isinstance(value, str | bool) or not math.isfinite(value) for value in values):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import numbers
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -25,12 +24,6 @@ ROUNDING = 2.0**-52
 
 _FEW_CARRIERS = 5
 _FEW_DEGREES = 5
-
-
-def check_level(level: Any) -> float:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
 
 
 def need_means(origin: Origin, who: str) -> None:

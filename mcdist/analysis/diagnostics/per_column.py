@@ -15,8 +15,8 @@ from mcdist.analysis.draws.inputs import as_dataset, choose, has_groups, record_
 from mcdist.analysis.estimators import mean_chains
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, estimate_cell
 from mcdist.analysis.findings import listed, printable
-from mcdist.analysis.labels import label
 from mcdist.errors import InputError, warn
+from mcdist.io.results.datasets import label
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
 

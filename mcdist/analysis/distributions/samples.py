@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,11 +13,9 @@ import xarray as xr
 
 from mcdist.analysis.draws.columns import sources
 from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, choose, record_of, select
-from mcdist.analysis.estimators.assess import names_asked
 from mcdist.analysis.findings import listed, printable
-from mcdist.arguments import choice
+from mcdist.arguments import choice, flag, names_asked
 from mcdist.errors import InputError, warn
-from mcdist.jobs.base import flag
 from mcdist.jobs.method_outputs import LOG_WEIGHT
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
@@ -180,12 +177,6 @@ def gather(
         draws = draws.drop_vars(given)
     draws, names = _columns(draws, var_names, sweep)
     return Samples(draws, names, sweep, logs, independent, tail)
-
-
-def check_level(level: Any) -> float:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
 
 
 def numbers_of(name: str, values: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcdist.arguments import names_given
 from mcdist.errors import InputError
 from mcdist.records.record import Record
 
@@ -105,10 +106,7 @@ def choose(names: Iterable[Hashable], var_names: Any) -> list[Any]:
     known = list(names)
     if var_names is None:
         return known
-    if isinstance(var_names, str):
-        var_names = [var_names]
-    if not isinstance(var_names, Iterable) or not (wanted := list(var_names)):
-        raise InputError(f"var_names must be a name or a list of names, not {var_names!r}.")
+    wanted = names_given(var_names)
     for name in wanted:
         if name not in known:
             close = difflib.get_close_matches(str(name), map(str, known), n=1)

@@ -19,16 +19,6 @@ from mcdist.errors import InputError
 from mcdist.records.record import Record
 
 
-def names_asked(var_names: Any) -> tuple[str, ...] | None:
-    """`var_names` as a tuple, or None for all."""
-    if var_names is None:
-        return None
-    names = [var_names] if isinstance(var_names, str) else var_names
-    if not np.iterable(names) or not (names := tuple(map(str, names))):
-        raise InputError(f"var_names must be a name or a list of names, not {var_names!r}.")
-    return names
-
-
 def assess(x: Any, request: Request) -> Estimate:
     """The rows that were asked for, with the findings on them and on the run, in order."""
     record = record_of(x)

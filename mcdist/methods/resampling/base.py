@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from mcdist.arguments import function
+from mcdist.arguments import flag, function
 from mcdist.errors import InputError, OutputError
-from mcdist.jobs.base import Coords, Dims, check_call, flag
+from mcdist.jobs.base import Coords, Dims, check_call
 from mcdist.jobs.iid import IID
 from mcdist.jobs.params import accepted
 from mcdist.records.outputs import Arrays, Layout, as_array, named, stack

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from mcdist.arguments import function, whole
+from mcdist.arguments import flag, function, whole
 from mcdist.errors import InputError
-from mcdist.jobs.base import Coords, Dims, Job, Pilot, flag
+from mcdist.jobs.base import Coords, Dims, Job, Pilot
 from mcdist.methods.resampling.base import (
     Draw,
     Resampling,

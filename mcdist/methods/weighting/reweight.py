@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import function
+from mcdist.arguments import flag, function, labels
 from mcdist.errors import InputError
-from mcdist.jobs.base import Coords, Dims, Pilot, flag, labels
+from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import LOG_WEIGHT, LOG_Z, WEIGHT, check_axes, helper, values_of
 from mcdist.jobs.params import accepted

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import function
+from mcdist.arguments import flag, function
 from mcdist.errors import InputError, OutputError
-from mcdist.jobs.base import Coords, Dims, Pilot, check_call, flag
+from mcdist.jobs.base import Coords, Dims, Pilot, check_call
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import (
     LOG_WEIGHT,
