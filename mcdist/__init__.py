@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from mcdist.analysis.distributions.quantiles import quantile as quantile
     from mcdist.analysis.estimators.anneal import optima as optima
     from mcdist.analysis.estimators.curves import curves as curves
-    from mcdist.analysis.estimators.weight_stats import weight_stats as weight_stats
+    from mcdist.analysis.estimators.importance import weight_stats as weight_stats
     from mcdist.analysis.modes.missing_mass import missing_mass as missing_mass
     from mcdist.analysis.results.loading import load as load
     from mcdist.analysis.results.result import Result as Result
@@ -65,7 +65,7 @@ _HOMES = {
     "analysis.checks.summary": ["summary"],
     "analysis.combinations.sweeps": ["derivative", "difference"],
     "analysis.checks.thinning": ["thinning"],
-    "analysis.estimators.weight_stats": ["weight_stats"],
+    "analysis.estimators.importance": ["weight_stats"],
     "engine.run": ["run"],
     "errors": ["InputError", "MonteCarloWarning"],
     "io.readers.dispatch": ["read_chains"],

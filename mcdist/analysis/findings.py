@@ -10,30 +10,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from mcdist.analysis.codes import lookup
+
 if TYPE_CHECKING:
     import pandas as pd
 
-# Causes come before their consequences, since the verdict quotes the first.
-_TITLES = {
-    "no_draws": "no draws",
-    "failures": "failures left out",
-    "nonfinite": "values that are not finite",
-    "hazard": "a misused generator",
-    "duplicate_chains": "duplicate chains",
-    "stuck": "stuck chains",
-    "drift": "drift from the start",
-    "bottleneck": "a bottleneck between modes",
-    "chains_disagree": "chains disagree",
-    "few_round_trips": "too few round trips in tempering",
-    "divergences": "divergences",
-    "no_hits": "an event never seen",
-    "few_hits": "too few hits",
-    "heavy_tails": "tails too heavy for an error bar",
-    "too_short": "too few draws to judge",
-    "low_ess": "too few effective draws",
-    "no_plateau": "the error has not levelled off",
-    "precision_unmet": "the precision was not reached",
-}
 _SHOWN = 3  # findings of one code that a printed report spells out
 
 
@@ -71,9 +52,18 @@ class Finding:
         return ": ".join(filter(None, [self.where, printable(self.message)]))
 
 
-def printable(text: str) -> str:
-    """Text with its control characters spelt out, so that none reaches a terminal."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
+def printable(text: str, *, lines: bool = False) -> str:
+    """Text with its control characters spelt out, so that none reaches a terminal.
+
+    White space becomes spaces. With `lines`, line feeds stay and the rest of it is spelt out too.
+    """
+
+    def shown(c: str) -> str:
+        if c.isprintable() or (lines and c == "\n"):
+            return c
+        return " " if c.isspace() and not lines else repr(c)[1:-1]
+
+    return "".join(map(shown, text))
 
 
 def about(count: float) -> str:
@@ -84,19 +74,16 @@ def about(count: float) -> str:
     return f"{math.ceil(count / unit) * unit:,}"
 
 
-def listed(names: Iterable[Any], most: int = 5) -> str:
-    """The first few names, and how many more there are."""
+def listed(names: Iterable[Any], most: int = 5, separator: str = "") -> str:
+    """The first few names, and how many more there are. A `separator` precedes that too."""
     words = [str(name) for name in names]
-    more = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + more
+    more = f"{separator or ' '}and {len(words) - most:,} more" if len(words) > most else ""
+    return (separator or ", ").join(words[:most]) + more
 
 
 def in_order(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """Problems before notes, and causes before consequences; otherwise as they came."""
-    rank = {code: i for i, code in enumerate(_TITLES)}
-    return tuple(
-        sorted(findings, key=lambda f: (f.note, rank.get(f.code, rank["too_short"] - 0.5)))
-    )
+    return tuple(sorted(findings, key=lambda f: (f.note, lookup(f.code).rank)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +121,7 @@ class Report:
             )
         parts = []
         for group in _groups(self.problems):
-            title = _TITLES.get(group[0].code, group[0].code.replace("_", " "))
+            title = lookup(group[0].code).title
             names = dict.fromkeys(printable(f.variable) for f in group if f.variable)
             parts.append(f"{title} ({listed(names, 2)})" if names else title)
         return f"NOT OK: {'; '.join(parts[:3])}{'; and more' * (len(parts) > 3)}."

@@ -11,6 +11,7 @@ import typer
 from mcdist.arguments import whole
 from mcdist.cli.output import PROBLEM, AsJson, rows, say, show, show_json, show_table
 from mcdist.errors import InputError, warn
+from mcdist.records.kinds import traits
 
 Paths = Annotated[
     list[str],
@@ -126,8 +127,8 @@ def _open(paths: list[str], burn_in: int) -> Any:
 def _draws_of(result: Any) -> Any:
     """A result's draws and its sampler's records, as `read_chains` would give them."""
     record = result._record
-    kinds = {estimator["kind"] for estimator in record.spec.estimators}
-    if record.spec.kind != "chains" or kinds - {"mean"} or not result.draws.data_vars:
+    direct = all(traits(estimator["kind"]).direct for estimator in record.spec.estimators)
+    if record.spec.kind != "chains" or not direct or not result.draws.data_vars:
         raise InputError(
             "--burn-in needs plain chains whose draws were kept. Independent samples have none to "
             "drop; for chains, run again with a longer warm-up or with keep=True."

@@ -119,7 +119,7 @@ def _count(text: str) -> int:
 
 
 def _print(result: Result, as_json: bool, brief: bool) -> None:
-    from mcdist.analysis.results.heading import heading
+    from mcdist.analysis.results.result import heading
 
     record = result._record
     report = None if brief or not result.n else result.check()

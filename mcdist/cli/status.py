@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mcdist.analysis.findings import listed
 from mcdist.cli import output
 
 if TYPE_CHECKING:
@@ -80,11 +80,6 @@ def _facts(found: Status, report: Any) -> dict[str, Any]:
     }
 
 
-def some(items: Sequence[Any], most: int, separator: str = ", ") -> str:
-    more = f"{separator}and {len(items) - most:,} more" if len(items) > most else ""
-    return separator.join(map(str, items[:most])) + more
-
-
 def _hours(hours: float) -> str:
     if math.isnan(hours):
         return "an unknown number of core-hours"
@@ -94,12 +89,12 @@ def _hours(hours: float) -> str:
 def _gap(spec: Spec, gap: Gap) -> str:
     words = f"{'draws' if gap.chains else 'samples'} {gap.start:,} to {gap.stop - 1:,}"
     if gap.chains:
-        words += f" of chain{'s' * (len(gap.chains) > 1)} {some(gap.chains, 8)}"
+        words += f" of chain{'s' * (len(gap.chains) > 1)} {listed(gap.chains, 8, ', ')}"
     return words + (f" in cell {gap.cell}" if spec.sweep else "")
 
 
 def _lines(found: Status) -> list[str]:
-    from mcdist.analysis.results.heading import heading
+    from mcdist.analysis.results.result import heading
     from mcdist.engine.progress import duration
     from mcdist.jobs.tasks.running import place
 
@@ -118,11 +113,11 @@ def _lines(found: Status) -> list[str]:
             f"{duration(max(0.0, time.time() - found.updated))} ago, by a run {why}"
         )
     if found.gaps:
-        rows["gaps"] = some([_gap(spec, gap) for gap in found.gaps], 4, "; ")
+        rows["gaps"] = listed([_gap(spec, gap) for gap in found.gaps], 4, "; ")
     if found.missing_shards:
-        rows["shards"] = f"missing or unfinished: {some(found.missing_shards, 50)}"
+        rows["shards"] = f"missing or unfinished: {listed(found.missing_shards, 50, ', ')}"
     if found.damaged:
-        rows["damaged"] = some([f"{name} {why}" for name, why in found.damaged.items()], 10, "; ")
+        rows["damaged"] = listed([f"{name} {why}" for name, why in found.damaged.items()], 10, "; ")
     if failures := result.failures:
         first = failures[0]
         where = place(spec, first.cell, range(first.stream, first.stream + 1), first.step)

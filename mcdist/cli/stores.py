@@ -6,9 +6,10 @@ from typing import Annotated
 
 import typer
 
+from mcdist.analysis.findings import listed
 from mcdist.cli import output
-from mcdist.cli.status import some
 from mcdist.errors import InputError, warn
+from mcdist.records.kinds import traits
 
 
 def merge(
@@ -24,8 +25,8 @@ def merge(
     as_json: output.AsJson = False,
 ) -> None:
     """Join the stores of a run's shards into one."""
-    from mcdist.analysis.results.heading import heading
     from mcdist.analysis.results.loading import result_of
+    from mcdist.analysis.results.result import heading
     from mcdist.io.store.folder import as_path
     from mcdist.io.store.merge import merge as join
     from mcdist.records.shards import missing_shards
@@ -34,7 +35,7 @@ def merge(
     journals = merged.store.journals()
     result = result_of(merged.store, journals, merged.ledger, lazy=True)
     if missing := missing_shards(journals, merged.ledger):
-        warn(f"These shards are missing or unfinished: {some(missing, 200)}.")
+        warn(f"These shards are missing or unfinished: {listed(missing, 200, ', ')}.")
     if as_json:
         facts = {"n": result.n, "complete": result.complete, "seed": result.seed}
         counts = {"copied": merged.copied, "duplicates": merged.duplicates}
@@ -58,8 +59,8 @@ def export(
     as_json: output.AsJson = False,
 ) -> None:
     """Write a run's draws, or its batch means if it kept none, as netCDF, Zarr or CSV."""
-    from mcdist.analysis.results.heading import heading
     from mcdist.analysis.results.loading import load
+    from mcdist.analysis.results.result import heading
     from mcdist.io.results import export as writing
     from mcdist.io.store.folder import as_path
 
@@ -73,7 +74,7 @@ def export(
         warn(f"The run is unfinished, and {target} has only the work done so far.")
     if record.failures:
         warn(f"{len(record.failures):,} failed and are left out, which can bias the estimates.")
-    kinds = {estimator["kind"] for estimator in record.spec.estimators} - {"mean"}
+    kinds = {e["kind"] for e in record.spec.estimators if not traits(e["kind"]).direct}
     if kinds and ".csv" in path.suffixes:
         warn(f"The run's estimates ({min(kinds)}) need not be the plain means of these columns.")
     writing.export(record, path)

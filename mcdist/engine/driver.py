@@ -9,14 +9,14 @@ import sys
 import threading
 import time
 
-from mcdist.engine.cluster.placement import Venue
+from mcdist.engine.cluster.placement import Placement
 from mcdist.engine.cluster.standby import standing_by
 from mcdist.engine.preflight import rehearse, trial
 from mcdist.engine.process import keep_freed_memory, one_thread
 from mcdist.engine.progress import Progress, duration
 from mcdist.engine.schedule import ALONE, Pace, Schedule
 from mcdist.engine.signals import GRACE, INTERRUPTED, Stopper
-from mcdist.engine.stored.resume import Keeper
+from mcdist.engine.stored.resume import Resumer
 from mcdist.errors import warn
 from mcdist.jobs.tasks.handover import Live, Unportable
 from mcdist.jobs.tasks.program import Program
@@ -37,15 +37,15 @@ class Driver:
         self,
         program: Program,
         ledger: Ledger,
-        venue: Venue,
+        placement: Placement,
         stopper: Stopper,
         progress: Progress,
-        keeper: Keeper | None,
+        resumer: Resumer | None,
         shard: tuple[int, int] | None,
     ) -> None:
         self.program, self.spec, self.ledger = program, program.spec, ledger
-        self.venue, self.stopper, self.progress = venue, stopper, progress
-        self.keeper, self.shard = keeper, shard
+        self.placement, self.stopper, self.progress = placement, stopper, progress
+        self.resumer, self.shard = resumer, shard
         self.pace = Pace()
         self.schedule: Schedule
         self.stage = ""  # words on what the run is working towards
@@ -62,57 +62,64 @@ class Driver:
     def work(self) -> bool:
         """Do all that the ledger lacks, unless stopped. Returns whether it was all done."""
         self.schedule = schedule = Schedule(self.ledger, self.pace, self.shard)
-        venue = self.venue
-        if self.keeper and (size := self.keeper.wants_probe(bool(schedule.left))):
+        placement = self.placement
+        if self.resumer and (size := self.resumer.wants_probe(bool(schedule.left))):
             schedule.probe(size)
             self._rehearsed = True
-        if venue.at_once and not venue.remote and schedule.left and venue.pack(self.program):
-            if venue.client is None:
+        if (
+            placement.at_once
+            and not placement.remote
+            and schedule.left
+            and placement.pack(self.program)
+        ):
+            if placement.client is None:
                 trial(self.program, self.ledger.n, self._room)
-            venue.open(schedule.breadth)
+            placement.open(schedule.breadth)
         try:
             while self._going:
-                if venue.remote is None:
+                if placement.remote is None:
                     self._turn_here()
                 else:
                     self._turn_remote()
                 self._report()
             self._drain()
         finally:
-            if self.keeper:
-                self.keeper.writer.flush()
+            if self.resumer:
+                self.resumer.writer.flush()
         if self._error is not None:
             raise self._error
         return not schedule.left
 
     @property
     def _room(self) -> int:
-        return self.ledger.n if self.spec.keep and not self.keeper else 0
+        return self.ledger.n if self.spec.keep and not self.resumer else 0
 
     def _seconds(self, seconds: float) -> float:
         """A task's length, shortened to fit before the time limit and between writes."""
-        if self.keeper:
-            seconds = min(seconds, self.keeper.writer.interval / 4)
+        if self.resumer:
+            seconds = min(seconds, self.resumer.writer.interval / 4)
         return min(seconds, max(0.02, self.stopper.seconds_left / 4))
 
     def _turn_here(self) -> None:
-        schedule, venue = self.schedule, self.venue
+        schedule, placement = self.schedule, self.placement
         elapsed = time.monotonic() - self._began
         # A stopping rule may go on for far longer than the stage in hand.
         expected = schedule.left + (elapsed / (self.pace.seconds + 1e-9) if self.stage else 0)
-        worth = venue.pays(self.pace, int(expected), schedule.breadth)
-        if worth and self.stopper.seconds_left > 10 and venue.pack(self.program):
-            venue.open(schedule.breadth if not self.stage or schedule.serial else venue.cores)
+        worth = placement.pays(self.pace, int(expected), schedule.breadth)
+        if worth and self.stopper.seconds_left > 10 and placement.pack(self.program):
+            placement.open(
+                schedule.breadth if not self.stage or schedule.serial else placement.cores
+            )
             return
         if not self._rehearsed and elapsed > 1 and self.pace.known and not self.ledger.layout.size:
             self._rehearsed = True  # warm-up is long: do not leave a faulty output until after it
             rehearse(self.program, self.ledger.n, self._room)
         if task := schedule.next(self._seconds(_HERE_SECONDS), 1):
-            if self.keeper:
-                self.keeper.writer.tick(ahead=self.pace.seconds)
+            if self.resumer:
+                self.resumer.writer.tick(ahead=self.pace.seconds)
             keep_freed_memory(worker=False)
             with contextlib.ExitStack() as stack:
-                if venue.may_grow(schedule.breadth):
+                if placement.may_grow(schedule.breadth):
                     may_compile = "numba" in sys.modules and not self.pace.known
                     stack.enter_context(standing_by(self._spread, may_compile))
                 with one_thread:
@@ -122,9 +129,9 @@ class Driver:
     def _spread(self, dismissed: threading.Event) -> None:
         """Start the local cluster and feed it, while the main thread is inside the job."""
         try:
-            if self._going and self.venue.pack(self.program):
-                self.venue.open(self.schedule.breadth)
-                while self._going and self.venue.remote and not dismissed.is_set():
+            if self._going and self.placement.pack(self.program):
+                self.placement.open(self.schedule.breadth)
+                while self._going and self.placement.remote and not dismissed.is_set():
                     self._turn_remote()
         except BaseException as error:
             self._error = error
@@ -132,7 +139,7 @@ class Driver:
     def _turn_remote(self, submit: bool = True) -> None:
         from mcdist.engine.cluster.client import Died, Dropped, Lost
 
-        remote, local, schedule = self.venue.remote, self.venue.local, self.schedule
+        remote, local, schedule = self.placement.remote, self.placement.local, self.schedule
         assert remote is not None
         if local and local.broken:
             why = f"The local cluster did not start: {local.broken}. Try workers=1."
@@ -169,17 +176,17 @@ class Driver:
         else:
             self._drops = 0
             self._accept(arrival[0], arrival[1])
-        if self.keeper:
-            self.keeper.writer.tick()
+        if self.resumer:
+            self.resumer.writer.tick()
 
     def _come_home(self, error: Exception, failed: Task | None = None) -> None:
         """Go on in this process, if the cluster that cannot do the work was not asked for."""
-        if not self.venue.automatic:
+        if not self.placement.automatic:
             raise error
-        assert self.venue.remote is not None
-        for task in filter(None, [failed, *self.venue.remote.tasks]):
+        assert self.placement.remote is not None
+        for task in filter(None, [failed, *self.placement.remote.tasks]):
             self.schedule.retry(task, struck=False)
-        self.venue.stay(error)
+        self.placement.stay(error)
 
     def _portable(self, task: Task) -> Task:
         """The task, with any state that began in this process made ready to leave it."""
@@ -187,14 +194,14 @@ class Driver:
         for i, span in enumerate(spans):
             if isinstance(span.carry, Live):
                 streams = self.program.cell(self.spec.track(span.track)[0]).streams
-                carry = self.program.carrier.pickled(span.carry, streams)
+                carry = self.program.handover.pickled(span.carry, streams)
                 spans[i] = dataclasses.replace(span, carry=carry)
         return dataclasses.replace(task, spans=tuple(spans))
 
     def _drain(self) -> None:
         """Take in the tasks that end within a moment of a stop."""
         deadline = time.monotonic() + GRACE
-        while self.venue.remote and self.schedule.running and time.monotonic() < deadline:
+        while self.placement.remote and self.schedule.running and time.monotonic() < deadline:
             self._turn_remote(submit=False)
 
     def _accept(self, task: Task, outcome: Outcome) -> None:
@@ -204,12 +211,12 @@ class Driver:
                 self._warned.add(hazard)
                 warn(hazard)
         broken = outcome.error is not None or outcome.abandoned
-        if task.probe and self.keeper and not broken and outcome.fingerprint:
-            self.keeper.judge(outcome.fingerprint, outcome.seconds)
+        if task.probe and self.resumer and not broken and outcome.fingerprint:
+            self.resumer.judge(outcome.fingerprint, outcome.seconds)
         for work in () if task.spare else outcome.works:
-            self.ledger.add(dataclasses.replace(work, blocks=[]) if self.keeper else work)
-            if self.keeper:
-                self.keeper.writer.add(work)
+            self.ledger.add(dataclasses.replace(work, blocks=[]) if self.resumer else work)
+            if self.resumer:
+                self.resumer.writer.add(work)
         self.schedule.done(task, list(task.spans) if broken else outcome.rest)
         if isinstance(outcome.error, KeyboardInterrupt):
             self.stopper.stop(INTERRUPTED)
@@ -221,7 +228,7 @@ class Driver:
         if task.strikes < ALONE:
             self.schedule.retry(task, struck=True)
             return
-        status = self.venue.local.last_exit if self.venue.local else 0
+        status = self.placement.local.last_exit if self.placement.local else 0
         how = (
             f" ({signal.Signals(-status).name})"
             if -status in signal.Signals._value2member_map_
@@ -252,7 +259,7 @@ class Driver:
     def _report(self) -> None:
         if not self.progress.due:
             return
-        remote = self.venue.remote
+        remote = self.placement.remote
         slots = 1 if remote is None else remote.slots
         words = f"{slots} worker{'s' * (slots != 1)}" if slots else "waiting for workers"
         if slots and self.pace.known:

@@ -6,15 +6,15 @@ from pathlib import Path
 
 from mcdist.analysis.results.result import Result
 from mcdist.errors import warn
-from mcdist.jobs.hazards import DUPLICATED
-from mcdist.jobs.method_outputs import own
+from mcdist.records.hazard_messages import DUPLICATED
+from mcdist.records.kinds import own, traits
 
 
 def non_finite(result: Result) -> str:
     """Words on how many values of each output are NaN or infinite, if any are."""
     record = result._record
     counts = record.moments.nonfinite.sum(axis=(0, 1, 2))
-    plain = record.spec.estimators[0]["kind"] == "mean"
+    plain = traits(record.spec.estimators[0]["kind"]).direct
     shown = record.layout.variables if plain else own(record.layout)
     found = [(v.name, int(counts[record.layout.columns[v.name]].sum())) for v in shown]
     listed = ", ".join(f"{count:,} in {name!r}" for name, count in found if count)

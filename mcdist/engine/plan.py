@@ -104,7 +104,7 @@ def plan(
 
 def samples(spec: Spec, n: int) -> int:
     """How many samples make up `n`, which counts evaluations, if there are streams enough."""
-    count = -(-n // spec.cost)
+    count = spec.samples(n)
     used = (
         spec.chains if spec.kind == "chains" else spec.batches(count) if spec.vectorized else count
     )

@@ -38,7 +38,7 @@ def _attempt(program: Program, n: int, room: int) -> None:
     if spec.kind == "chains":
         rehearse(program, n, room)
     for work in outcome.works if spec.kind == "iid" else ():
-        if spec.estimators[0]["kind"] == "mean" and work.layout.variables:
+        if work.layout.variables:
             spec.check_labels(work.layout)
         for block in work.blocks:
             check_room(spec, room, sum(a.nbytes for a in block.draws.values()) // block.count)

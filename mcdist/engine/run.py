@@ -12,20 +12,20 @@ from typing import TYPE_CHECKING, Any
 from mcdist.analysis.results.result import Result
 from mcdist.arguments import choice, flag, whole
 from mcdist.engine import options
-from mcdist.engine.cluster.placement import Venue
+from mcdist.engine.cluster.placement import Placement
 from mcdist.engine.driver import Driver
 from mcdist.engine.notices import non_finite, warn_of
 from mcdist.engine.plan import plan, samples, versions
 from mcdist.engine.process import one_thread
 from mcdist.engine.progress import Progress
 from mcdist.engine.signals import Stopper
-from mcdist.engine.stored.resume import Keeper, refuse_stranger
+from mcdist.engine.stored.resume import Resumer, refuse_stranger
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import Abandon
 from mcdist.records.gather import gather
-from mcdist.records.kept_draws import MemoryShelf, Shelf, free_memory
+from mcdist.records.kept_draws import KeptDraws, KeptDrawsInMemory, free_memory
 from mcdist.records.ledger import Ledger
 from mcdist.streams import check_seed
 
@@ -112,7 +112,7 @@ def run(
     share, interval = options.shard(shard), options.seconds("save_every", save_every)
     stopper = Stopper(None if time_limit is None else options.seconds("time_limit", time_limit))
     meter = Progress(None if progress is None else flag("progress", progress))
-    venue = Venue(workers, client, recording)
+    placement = Placement(workers, client, recording)
     _check_combination(store, share, until)
 
     def planned(seed: int) -> Program:
@@ -127,24 +127,24 @@ def run(
     spec = program.spec
     goal = samples(spec, n)
     counts = [goal] if until is None else list(until._counts(spec, goal))
-    ledger = Ledger(spec, counts[0], Shelf(spec) if opened else MemoryShelf(spec))
-    keeper = Keeper(opened, program, ledger, goal, share, interval) if opened else None
-    driver = Driver(program, ledger, venue, stopper, meter, keeper, share)
+    ledger = Ledger(spec, counts[0], KeptDraws(spec) if opened else KeptDrawsInMemory(spec))
+    resumer = Resumer(opened, program, ledger, goal, share, interval) if opened else None
+    driver = Driver(program, ledger, placement, stopper, meter, resumer, share)
     notes: dict[str, Any] = {"versions": versions()}
     try:
-        with stopper, venue:
+        with stopper, placement:
             try:
                 done = _in_stages(driver, counts, until, notes) if until else driver.work()
             except Abandon:
                 done = False
             if not done:
                 notes["stopped"] = stopper.halt.reason
-            if keeper:
-                keeper.close(notes.get("stopped", ""))
+            if resumer:
+                resumer.close(notes.get("stopped", ""))
     except BaseException:
         meter.close(None, "failed")
-        if keeper:
-            keeper.abandon()
+        if resumer:
+            resumer.abandon()
         raise
     meter.close(1.0 if done else None, "done" if done else stopper.halt.reason)
     if share:
@@ -177,7 +177,7 @@ def _open_store(
     if store is None:
         agreed = options.array_seed() if seed is None and shard else seed
         program = planned(secrets.randbits(128) if agreed is None else agreed)
-        store = Store.create(where, program.spec, -(-n // program.spec.cost), versions())
+        store = Store.create(where, program.spec, program.spec.samples(n), versions())
         if store.created and shard and agreed is None:
             warn(
                 f"This shard had no seed, and drew {program.spec.seed}. The other shards must use "
@@ -192,8 +192,8 @@ def _open_store(
 
 def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[str, Any]) -> bool:
     """Run to each count in turn until the rule is met. Returns whether the run came to its end."""
-    ledger, keeper = driver.ledger, driver.keeper
-    passed, spoilt = keeper.passed(until) if keeper else 0, ""
+    ledger, resumer = driver.ledger, driver.resumer
+    passed, spoilt = resumer.passed(until) if resumer else 0, ""
     for count in [count for count in counts if count > passed] or counts[-1:]:
         try:
             ledger.extend(count)
@@ -201,8 +201,8 @@ def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[
             driver.stopper.stop(str(error).rstrip("."))
             return False
         driver.stage = f"of {count * ledger.spec.cost:,}, where precision is next judged; "
-        if keeper:
-            keeper.note_rule(until, passed, count, False, "the run stopped before it was judged")
+        if resumer:
+            resumer.note_rule(until, passed, count, False, "the run stopped before it was judged")
         if not driver.work():
             return False
         with driver.stopper.halt, one_thread:  # judging may be slow, and must not delay a stop
@@ -213,8 +213,8 @@ def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[
         del so_far  # it holds the draws, which the next stage copies to larger arrays
         notes["until"] = {"met": bool(verdict.met), "reason": verdict.reason}
         passed = passed if verdict.met else max(passed, count)
-        if keeper:
-            keeper.note_rule(until, passed, count, bool(verdict.met), verdict.reason)
+        if resumer:
+            resumer.note_rule(until, passed, count, bool(verdict.met), verdict.reason)
         if verdict.met:
             break
     return True
@@ -222,7 +222,7 @@ def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[
 
 def _result(ledger: Ledger, notes: dict[str, Any], short_of: int | None = None) -> Result:
     """The result so far. A run that was stopped is `short_of` its goal, whatever stage it is in."""
-    stored = ledger.spec.keep and not isinstance(ledger.shelf, MemoryShelf)
+    stored = ledger.spec.keep and not isinstance(ledger.kept_draws, KeptDrawsInMemory)
     record = gather(ledger, dict(notes), min(2**28, free_memory() // 4) if stored else 0)
     if short_of is not None:
         record = dataclasses.replace(record, goal=short_of, complete=False)

@@ -11,10 +11,11 @@ import numpy as np
 from mcdist.arguments import flag, function, whole
 from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Job, check_call
-from mcdist.jobs.hazards import VIEW, generators, in_state
+from mcdist.jobs.hazards import generators, in_state
 from mcdist.jobs.introspection import reachable
 from mcdist.jobs.stepping.sampler import Sampler, Setting
 from mcdist.jobs.stepping.step_functions import accepted, bind, check_params, group_size, is_step
+from mcdist.records.hazard_messages import VIEW
 
 MAX_CHAINS = 10**6
 

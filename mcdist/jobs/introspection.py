@@ -184,3 +184,8 @@ def describe(value: Any, depth: int = 0) -> str:
     if len(text) <= 80:
         return text
     return f"{text[:60]}... #{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+
+
+def is_compiled(fn: Any) -> bool:
+    """Whether `fn` is a Numba function, told without importing Numba."""
+    return type(fn).__module__.startswith("numba.") and hasattr(fn, "py_func")

@@ -1,4 +1,4 @@
-"""The names of the columns that weighted jobs stream, which their estimators read."""
+"""Checking and indexing what users' functions return to a method."""
 
 from __future__ import annotations
 
@@ -9,20 +9,8 @@ import numpy as np
 
 from mcdist.errors import OutputError
 from mcdist.jobs.iid import IID
-from mcdist.records.outputs import Arrays, Layout, Variable, as_array, check_name, named
+from mcdist.records.outputs import Arrays, Layout, as_array, check_name, named
 from mcdist.records.spec import Spec
-
-LOG_WEIGHT, LOG_Z, WEIGHT, PEAKS = "log_weight", "log_z", "(weight)", "(peaks)"
-
-
-def helper(role: str, name: str) -> str:
-    """The name of a column that serves the estimate of the variable `name`."""
-    return f"({role}) {name}"
-
-
-def own(layout: Layout) -> list[Variable]:
-    """The variables that are not helpers."""
-    return [variable for variable in layout.variables if not variable.name.startswith("(")]
 
 
 def values_of(what: str, output: Any, n: int | None, reserved: tuple[str, ...]) -> Arrays:

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mcdist.jobs.stepping.compiled import is_compiled
+from mcdist.jobs.introspection import is_compiled
 
 
 def accepted(fn: Callable[..., Any], params: Mapping[str, Any]) -> dict[str, Any]:

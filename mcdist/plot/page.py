@@ -19,7 +19,7 @@ from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of
 from mcdist.analysis.estimators.base import MIN_ESS
 from mcdist.analysis.findings import Finding, Report, listed, printable
 from mcdist.analysis.results.display import rounded
-from mcdist.analysis.results.heading import heading
+from mcdist.analysis.results.result import heading
 from mcdist.errors import InputError
 from mcdist.io.files import write
 from mcdist.io.store.folder import as_path

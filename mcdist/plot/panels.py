@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.analysis.combinations.joint_means import PLAIN_KINDS
 from mcdist.analysis.draws.columns import Source, sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, refuse_weighted, select
 from mcdist.analysis.estimators.base import Cell, Request
 from mcdist.analysis.estimators.mean import MOST_RANKED
 from mcdist.arguments import names_asked
 from mcdist.errors import InputError
+from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import Series
 
@@ -54,7 +54,7 @@ class Panel:
     @property
     def plain(self) -> bool:
         """Whether the mean of its values is the result's estimate."""
-        return self.cell is None or self.cell.settings["kind"] in PLAIN_KINDS
+        return self.cell is None or traits(self.cell.settings["kind"]).plain_mean
 
     @property
     def column(self) -> int:

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.jobs import hazards
 from mcdist.records import ranges
+from mcdist.records.hazard_messages import (
+    DUPLICATED,
+    SET,
+)
 from mcdist.records.kept_draws import Selection
 from mcdist.records.ledger import Ledger, spans
 from mcdist.records.outputs import Arrays
@@ -26,14 +29,14 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
         nodes = Nodes(np.zeros((0, 3), np.int64), empty(spec.form(ledger.layout.size), (0,)))
     nodes, selection = (_common_samples if spec.kind == "iid" else _rectangle)(ledger, nodes)
     moments, starts = _regular(ledger, nodes, selection.chain_ids)
-    groups = [ledger.shelf.arrays(group, selection) for group in ("draws", "stats")]
+    groups = [ledger.kept_draws.arrays(group, selection) for group in ("draws", "stats")]
     arrays = [array for group in groups for array in group.values()]
     if sum(np.prod(a.shape, dtype=float) * a.dtype.itemsize for a in arrays) <= eager_bytes:
         groups = [{name: np.asarray(array) for name, array in group.items()} for group in groups]
     seconds = {"seconds": 0.0, "warmup_seconds": 0.0, "observe_seconds": 0.0} | ledger.seconds
     # A set is mostly used for membership, which does no harm: it earns a warning and no more.
-    found = [hazard for hazard in ledger.hazards if hazard != hazards.SET]
-    found = found or ([hazards.DUPLICATED] if _repeats(ledger, moments) else [])
+    found = [hazard for hazard in ledger.hazards if hazard != SET]
+    found = found or ([DUPLICATED] if _repeats(ledger, moments) else [])
     return Record(
         spec=spec,
         goal=ledger.n,

@@ -109,7 +109,7 @@ class Pasted:
                 view[max(a - start, 0) : max(b - start, 0)] = np.nan
 
 
-class Shelf:
+class KeptDraws:
     """Blocks that stay where they are, which for a store is on disk."""
 
     def __init__(self, spec: Spec) -> None:
@@ -150,7 +150,7 @@ class Shelf:
         }
 
 
-class MemoryShelf(Shelf):
+class KeptDrawsInMemory(KeptDraws):
     """Copies each block straight into the arrays that the result will have."""
 
     def __init__(self, spec: Spec) -> None:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import StoreError
 from mcdist.records import ranges
-from mcdist.records.kept_draws import Shelf
+from mcdist.records.kept_draws import KeptDraws
 from mcdist.records.outputs import Layout
 from mcdist.records.ranges import Ranges
 from mcdist.records.record import Failure
@@ -22,8 +24,8 @@ from mcdist.stats.streaming.tree import Disagreement, Nodes, Pile, level_for, un
 class Ledger:
     """Work towards a run of `n` samples or draws a chain. Work beyond that waits for `extend`."""
 
-    def __init__(self, spec: Spec, n: int, shelf: Shelf) -> None:
-        self.spec, self.shelf = spec, shelf
+    def __init__(self, spec: Spec, n: int, kept_draws: KeptDraws | None = None) -> None:
+        self.spec, self.kept_draws = spec, KeptDraws(spec) if kept_draws is None else kept_draws
         self.layout = Layout()
         self.seconds: dict[str, float] = {}
         self.hazards: list[str] = []
@@ -41,23 +43,32 @@ class Ledger:
 
     def extend(self, n: int) -> None:
         """Aim at a longer run. The run so far must have ended with a whole batch."""
-        self.shelf.reserve(n)
+        self.kept_draws.reserve(n)
         self.n, self.batches, self.whole = n, self.spec.batches(n), n // self.spec.batch_size
         waiting, self._waiting = self._waiting, []
         for work in waiting:
             self._enter(work)
 
+    def fill(self, works: Iterable[Work], seen: Callable[[Work], object] | None = None) -> int:
+        """Enter the work in a store's parts, and count them. `seen` is shown each one first."""
+        parts = 0
+        for work in works:
+            if seen:
+                seen(work)
+            self.add(work, fresh=False)
+            parts += 1
+        return parts
+
     def add(self, work: Work, fresh: bool = True) -> None:
         """Enter some work. A `fresh` mark makes the chain's earlier ones needless."""
         if work.layout != self.layout and work.layout.variables:
             self.layout = self.layout.join(work.layout)
-            if self.spec.estimators[0]["kind"] == "mean":
-                self.spec.check_labels(self.layout)
+            self.spec.check_labels(self.layout)
         for what, seconds in work.seconds.items():
             self.seconds[what] = self.seconds.get(what, 0.0) + seconds
         self.hazards += [hazard for hazard in work.hazards if hazard not in self.hazards]
         for block in work.blocks:
-            self.shelf.put(block, work.short)
+            self.kept_draws.put(block, work.short)
         for mark in work.marks if not work.short else ():
             marks = self._marks[mark.track]
             for batch in [batch for batch in marks if fresh and batch < mark.batch]:
@@ -181,3 +192,29 @@ def spans(nodes: Nodes) -> list[tuple[int, int, int]]:
     breaks = np.flatnonzero((lane[1:] != lane[:-1]) | (start[1:] != stop[:-1]))
     first, last = np.append(0, breaks + 1), np.append(breaks, len(nodes) - 1)
     return list(zip(lane[first].tolist(), start[first].tolist(), stop[last].tolist(), strict=True))
+
+
+@dataclass
+class Effort:
+    """Core-seconds and batches. Work that was done twice counts twice in both."""
+
+    spec: Spec
+    seconds: float = 0.0
+    _batches: float = 0.0
+    _warmed: dict[int, int] = field(default_factory=dict)  # warm-up batches, by track
+
+    def add(self, work: Work) -> None:
+        spec = self.spec
+        self.seconds += work.seconds.get("seconds", 0.0)
+        if work.nodes:
+            leaders = work.nodes.lane % spec.chains % spec.group == 0
+            self._batches += float(work.nodes.moments.count[leaders].sum()) / spec.batch_size
+        for mark in work.marks:
+            warmed = min(mark.batch, 0) - spec.first_batch
+            self._warmed[mark.track] = max(warmed, self._warmed.get(mark.track, 0))
+
+    @property
+    def pace(self) -> float:
+        """The seconds that a batch of one track takes, or NaN if none has been done."""
+        batches = self._batches + sum(self._warmed.values())
+        return self.seconds / batches if batches else float("nan")

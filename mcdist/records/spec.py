@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcdist.errors import OutputError, StoreError
+from mcdist.records.kinds import traits
 from mcdist.records.outputs import Layout, Variable
 from mcdist.stats.streaming.moments import Form
 
@@ -116,13 +117,22 @@ class Spec:
         )
         return Form(columns, room, correlated)
 
+    def samples(self, n: int) -> int:
+        """How many samples make up `n` evaluations."""
+        return -(-n // self.cost)
+
     def axes(self, variable: Variable) -> tuple[str, ...]:
         """The names of the axes of one sample."""
         default = [f"{variable.name}_dim_{i}" for i in range(len(variable.shape))]
         return tuple(self.dims.get(variable.name, default))
 
     def check_labels(self, *layouts: Layout) -> None:
-        """Refuse outputs that do not fit `dims` and `coords`, or that share a dimension's name."""
+        """Refuse outputs that do not fit `dims` and `coords`, or that share a dimension's name.
+
+        A method streams columns other than the user's outputs, so it checks those outputs itself.
+        """
+        if self.estimators and not traits(self.estimators[0]["kind"]).direct:
+            return
         variables = [variable for layout in layouts for variable in layout.variables]
         names = {variable.name for variable in variables}
         if unknown := [name for name in self.dims if name not in names]:

@@ -10,7 +10,7 @@ import mcdist
 from mcdist.engine.plan import plan
 from mcdist.records import ranges
 from mcdist.records.gather import gather
-from mcdist.records.kept_draws import MemoryShelf
+from mcdist.records.kept_draws import KeptDrawsInMemory
 from mcdist.records.ledger import Ledger
 from mcdist.records.work import Span, Task
 
@@ -48,7 +48,7 @@ def do(program, ledger, track, count, start=None):
 def test_any_cutting_into_tasks_gives_one_digest(name, random):
     job, n = JOBS[name]
     program = plan(job, 1)
-    ledger = Ledger(program.spec, n, MemoryShelf(program.spec))
+    ledger = Ledger(program.spec, n, KeptDrawsInMemory(program.spec))
     while todo := [track for track in range(program.spec.tracks) if ledger.gaps(track)]:
         track = random.choice(todo)
         start = None
@@ -61,7 +61,7 @@ def test_any_cutting_into_tasks_gives_one_digest(name, random):
 def test_an_unfinished_sweep_shows_the_samples_that_every_cell_has():
     job = mcdist.IID(lambda rng, a: a + rng.random(), vectorized=False)
     program = plan(job, 1, sweep={"a": [0, 10]})
-    ledger = Ledger(program.spec, 3000, MemoryShelf(program.spec))
+    ledger = Ledger(program.spec, 3000, KeptDrawsInMemory(program.spec))
     do(program, ledger, 0, 2000, 0)
     do(program, ledger, 1, 101, 0)
     do(program, ledger, 1, 600, 1001)
@@ -78,7 +78,7 @@ def test_an_unfinished_sweep_shows_the_samples_that_every_cell_has():
 def test_unfinished_chains_make_a_rectangle(done, chains, batches):
     job = mcdist.Chains(ar1, dispersed, chains=3, warmup=0)
     program = plan(job, 1)
-    ledger = Ledger(program.spec, 1000, MemoryShelf(program.spec))
+    ledger = Ledger(program.spec, 1000, KeptDrawsInMemory(program.spec))
     for track, count in enumerate(done):
         do(program, ledger, track, count)
     result = mcdist.Result(gather(ledger, {}))

@@ -21,6 +21,7 @@ from mcdist.analysis.estimators.mean import MOST_RANKED
 from mcdist.analysis.findings import Finding, Report, in_order
 from mcdist.arguments import names_asked
 from mcdist.errors import InputError
+from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 
 _LOG_DENSITY = ("lp", "lp__")
@@ -98,7 +99,7 @@ def _log_density_of_run(record: Record, request: Request) -> Iterator[Finding]:
     request = dataclasses.replace(request, chance=request.chance / record.spec.cells, min_ess=0)
     for index, where in enumerate(record.spec.cell_labels()):
         cell = Cell(record, index)
-        plain = cell.settings["kind"] == "mean" and request.var_names is None
+        plain = traits(cell.settings["kind"]).direct and request.var_names is None
         if plain and 0 < cell.count <= MOST_RANKED:
             for name in (name for name in _LOG_DENSITY if name in record.stats):
                 source, chains = cell.source(name, record.stats), record.chain_ids[cell.alive]

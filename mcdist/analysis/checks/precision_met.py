@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,25 @@ from mcdist.analysis.estimators.base import MIN_ESS, Cell, Estimate, Request
 from mcdist.analysis.findings import about, listed, printable
 from mcdist.arguments import names_asked
 from mcdist.errors import warn
+from mcdist.records.kinds import traits
 from mcdist.records.record import Record
-
-if TYPE_CHECKING:
-    from mcdist.analysis.checks.precision import Precision
 
 _LEAST_ESS = 100.0  # below this R-hat and the error itself are too rough to stop on
 # More draws do not mend these, and the result reports them anyway.
 _NO_BAR = ("failures",)
+
+
+class Tolerances(Protocol):
+    """What is read of a `Precision`."""
+
+    @property
+    def atol(self) -> float | None: ...
+    @property
+    def rtol(self) -> float | None: ...
+    @property
+    def ess(self) -> float | None: ...
+    @property
+    def var_names(self) -> str | Sequence[str] | None: ...
 
 
 @dataclass(frozen=True)
@@ -32,7 +44,7 @@ class Judgement:
     factor: float = 1.0
 
 
-def judge(precision: Precision, result: Any) -> Judgement:
+def judge(precision: Tolerances, result: Any) -> Judgement:
     """From the same figures that the result's `summary` and `check` give."""
     record: Record = result._record
     floor = max(_LEAST_ESS, min(MIN_ESS, precision.ess or MIN_ESS))
@@ -82,7 +94,7 @@ def _zeros(record: Record, table: pd.DataFrame) -> list[str]:
     counts, or stand alone or beside other events.
     """
     cell = Cell(record, 0)
-    if cell.settings["kind"] != "mean" or not cell.count:
+    if not traits(cell.settings["kind"]).direct or not cell.count:
         return []
     seen = set(table.index.get_level_values("name")[(table["mean"] != 0) | (table["sd"] != 0)])
     floats = [v for v in record.layout.variables if v.dtype.startswith("float")]
@@ -96,19 +108,19 @@ def _zeros(record: Record, table: pd.DataFrame) -> list[str]:
 def _proportions(record: Record, table: pd.DataFrame) -> set[str]:
     """The rows of independent bools with hits in every cell. If all hit, the interval is exact."""
     cell = Cell(record, 0)
-    if record.spec.kind != "iid" or cell.settings["kind"] != "mean":
+    if record.spec.kind != "iid" or not traits(cell.settings["kind"]).direct:
         return set()
     bools = {row for v in record.layout.variables if v.dtype == "bool" for row in cell.names(v)}
     return bools - set(table.index.get_level_values("name")[table["mean"] == 0])
 
 
-def _describe(precision: Precision) -> str:
+def _describe(precision: Tolerances) -> str:
     limits = {"atol": precision.atol, "rtol": precision.rtol, "ess": precision.ess}
     given = ", ".join(f"{name}={value:g}" for name, value in limits.items() if value is not None)
     return f"Precision({given})"
 
 
-def _shortfall(precision: Precision, record: Record, found: Estimate) -> tuple[float, str]:
+def _shortfall(precision: Tolerances, record: Record, found: Estimate) -> tuple[float, str]:
     """The greatest factor by which any row falls short, and a clause on that row."""
     table = found.table
     if precision.var_names is None:

@@ -15,6 +15,7 @@ from mcdist.analysis.estimators.base import Cell
 from mcdist.analysis.findings import listed
 from mcdist.arguments import names_given
 from mcdist.errors import InputError
+from mcdist.records.kinds import traits
 
 _BRIEF = 0.05  # seconds, below which a run's time is mostly overhead
 
@@ -110,7 +111,7 @@ def _labelled(results: tuple[Any, ...]) -> dict[Any, Any]:
         record = record_of(entry)
         settings = {"kind": "table"} if record is None else Cell(record, 0).settings
         name = settings.get("method", settings["kind"])
-        names.append(record.spec.kind if record is not None and name == "mean" else name)
+        names.append(record.spec.kind if record is not None and traits(name).direct else name)
     return {
         name if names.count(name) == 1 else f"{name} {i}": entry
         for i, (name, entry) in enumerate(zip(names, given, strict=True))

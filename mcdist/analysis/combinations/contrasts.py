@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mcdist.analysis.combinations import tables
-from mcdist.analysis.combinations.joint_means import PLAIN_KINDS, Origin, levels, streamed_levels
+from mcdist.analysis.combinations.joint_means import Origin, levels, streamed_levels
 from mcdist.analysis.estimators.assess import assess
 from mcdist.analysis.estimators.base import COLUMNS, Cell, Estimate, Request, table
 from mcdist.analysis.findings import Finding
 from mcdist.arguments import names_asked
 from mcdist.errors import InputError
-from mcdist.jobs.method_outputs import LOG_Z, WEIGHT
+from mcdist.records.kinds import LOG_Z, WEIGHT, traits
 from mcdist.stats.combinations import Gaps, norm, settled
 from mcdist.stats.streaming.moments import rescaled
 from mcdist.stats.weights import unscaled
@@ -27,7 +27,7 @@ class Contrasts:
     def __init__(self, result: Any, var_names: Any, level: float) -> None:
         self.origin, self.level = Origin(result), level
         self.record = self.origin.need_record()
-        if self.record.spec.common and self.origin.kind not in (*PLAIN_KINDS, "importance"):
+        if self.record.spec.common and not traits(self.origin.kind).pairable:
             raise InputError(
                 f"Estimates of the kind {self.origin.kind!r} are not plain means, so their errors "
                 "cannot be paired between cells. Run the sweep with common=False."
@@ -64,7 +64,7 @@ class Contrasts:
 
     def _stretches(self, cells: Sequence[int]) -> tuple[Iterable[Gaps], np.ndarray]:
         """These cells' rows on matching stretches, and their grains, shaped (row, cell)."""
-        if self.origin.kind in PLAIN_KINDS:
+        if traits(self.origin.kind).plain_mean:
             columns = pd.Index(self.origin.all.names).get_indexer(self.names)
             parts = [self.origin.means(cell, columns) for cell in cells]
             return levels(parts), np.column_stack([part.grain for part in parts])

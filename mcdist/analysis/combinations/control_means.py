@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis.combinations.joint_means import PLAIN_KINDS, Means, Origin
+from mcdist.analysis.combinations.joint_means import Means, Origin
 from mcdist.analysis.draws.inputs import record_of
 from mcdist.errors import InputError
 from mcdist.jobs.base import check_call
 from mcdist.jobs.params import accepted
+from mcdist.records.kinds import traits
 from mcdist.stats.combinations import Error, norm
 
 
@@ -77,7 +78,7 @@ class Knowledge:
         for name, value in self.controls.items():
             columns, shape = self.origin.find(name)
             other, error = self.others.get(id(value)), np.zeros(len(columns))
-            if other is not None and other.kind in PLAIN_KINDS:
+            if other is not None and traits(other.kind).plain_mean:
                 theirs, their_shape = other.find(_counterpart(other, name))
                 if their_shape != shape:
                     raise InputError(

@@ -11,11 +11,12 @@ from scipy import special
 
 from mcdist.analysis.combinations import tables
 from mcdist.analysis.combinations.control_means import Knowledge, Known
-from mcdist.analysis.combinations.joint_means import PLAIN_KINDS, Means, Origin
+from mcdist.analysis.combinations.joint_means import Means, Origin
 from mcdist.analysis.estimators.base import Estimate
 from mcdist.analysis.findings import Finding, listed
 from mcdist.arguments import check_level, names_asked
 from mcdist.errors import InputError
+from mcdist.records.kinds import traits
 from mcdist.stats.combinations import Error, norm, refitted, regress
 
 MOST_CONTROLS = 1000
@@ -105,7 +106,7 @@ def control_variates(
     inherited = tables.problems(origin, [*asked, *controls])
     spent = tables.effort(origin.record)
     for other in knowledge.others.values():
-        if other.kind in PLAIN_KINDS:
+        if traits(other.kind).plain_mean:
             inherited += tables.problems(other, knowledge.used(other))
         if spent:
             share = len(other.cells) / len(origin.cells)

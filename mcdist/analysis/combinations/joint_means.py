@@ -15,14 +15,12 @@ from mcdist.analysis.estimators import replicates
 from mcdist.analysis.estimators.base import Cell
 from mcdist.analysis.estimators.mean_rows import Rows
 from mcdist.errors import InputError
+from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import Series
 from mcdist.stats.combinations import Error, Gaps, norm, normalised
 from mcdist.stats.profile import describe
 from mcdist.stats.streaming.moments import Form, Moments, measure
-
-PLAIN_KINDS = ("mean", "replicates")
-"""The estimators whose rows are the means of the streamed columns."""
 
 _MOST_VALUES = 2**24  # of kept draws that are held at once; beyond it streamed stretches serve
 _CANCELLED = 1e-10  # a share of the variance that streamed correlations cannot resolve
@@ -142,7 +140,7 @@ class Means:
         settings = {} if self.origin.record is None else self._cell.settings
         step = np.where(figures["binary"], figures["high"], 0.0)
         step[chosen.unseen(figures)] = settings.get("volume", 1.0)
-        if settings.get("kind") == "replicates":
+        if traits(settings.get("kind")).replicated:
             return np.maximum(step / self.count, replicates.grains(self._cell)[self.columns])
         return step / self.count
 

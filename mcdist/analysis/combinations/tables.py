@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from mcdist.analysis.checks.summary import with_notes
-from mcdist.analysis.combinations.joint_means import PLAIN_KINDS, Origin
-from mcdist.analysis.estimators.assess import _stacked, assess
+from mcdist.analysis.combinations.joint_means import Origin
+from mcdist.analysis.estimators.assess import assess, stacked
 from mcdist.analysis.estimators.base import Estimate, Request, table
 from mcdist.analysis.findings import Finding
 from mcdist.errors import InputError, warn
+from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.combinations import Error
 from mcdist.stats.intervals import t_interval
@@ -27,7 +28,7 @@ _FEW_DEGREES = 5
 
 
 def need_means(origin: Origin, who: str) -> None:
-    if origin.kind not in PLAIN_KINDS:
+    if not traits(origin.kind).plain_mean:
         raise InputError(
             f"{who} needs a result whose estimates are plain means, and this one's are of the "
             f"kind {origin.kind!r}. Return the quantities from an mcdist.IID job instead."
@@ -107,7 +108,7 @@ def finish(
     for part, place in zip(parts, places, strict=True):
         where = {name: values[i] for (name, values), i in zip(sweep.items(), place, strict=True)}
         findings += [dataclasses.replace(finding, cell=where) for finding in part.findings]
-    frame = _stacked([part.table for part in parts], sweep) if sweep else parts[0].table
+    frame = stacked([part.table for part in parts], sweep) if sweep else parts[0].table
     _warn_of(findings)
     frame.attrs.update(spent)
     return with_notes(frame, findings)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcdist.analysis.combinations.joint_means import PLAIN_KINDS
 from mcdist.analysis.diagnostics.per_column import is_array
 from mcdist.analysis.draws.columns import Source, sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, select
 from mcdist.analysis.estimators.base import Cell
+from mcdist.analysis.estimators.cells import cells_of, map_cells
 from mcdist.analysis.estimators.mean import MOST_RANKED
 from mcdist.errors import InputError
+from mcdist.records.kinds import traits
 from mcdist.stats.chains.series import SHORTEST, Figures, Series
 from mcdist.stats.profile import describe, node_series
 
@@ -46,27 +47,13 @@ def for_each_cell(
         out = describe_view(_long_enough(_of_sources(sources(draws))))
         bare = is_array(x) and draws["x"].ndim == 2
         return out.isel({dim: 0 for dim in ("name", "other") if dim in out.dims}) if bare else out
-    cells = [Cell(record, index) for index in range(record.spec.cells)]
+    cells = cells_of(record)
     if not all(cell.count for cell in cells):
         raise InputError("The result, or a cell of its sweep, has no draws yet.")
-    if any(cell.settings["kind"] not in PLAIN_KINDS for cell in cells):
+    if any(not traits(cell.settings["kind"]).plain_mean for cell in cells):
         raise InputError("This result's method has its own estimate and error. Use .summary().")
     names = choose(record.layout.columns, var_names)
-    parts = [describe_view(_long_enough(_of_cell(cell, names))) for cell in cells]
-    if clash := set(record.spec.sweep) & {*parts[0].variables, *parts[0].dims}:
-        raise InputError(
-            f"The swept parameter {min(clash)!r} has the name of one of this function's outputs. "
-            "Pass one cell of result.draws, or rename the parameter."
-        )
-    for dim, values in reversed(record.spec.sweep.items()):
-        axis = xr.DataArray(values, dims=dim, name=dim)
-        parts = [
-            xr.concat(
-                parts[i : i + len(values)], axis, join="outer", combine_attrs="drop_conflicts"
-            )
-            for i in range(0, len(parts), len(values))
-        ]
-    return parts[0]
+    return map_cells(record, lambda cell: describe_view(_long_enough(_of_cell(cell, names))))
 
 
 def _of_sources(found: list[Source]) -> View:

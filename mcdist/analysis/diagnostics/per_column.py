@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis.combinations.joint_means import PLAIN_KINDS
 from mcdist.analysis.draws.columns import sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, has_groups, record_of, select
 from mcdist.analysis.estimators import mean_chains
-from mcdist.analysis.estimators.base import Cell, Estimate, Request, estimate_cell
+from mcdist.analysis.estimators.base import Estimate, Request, estimate_cell
+from mcdist.analysis.estimators.cells import cells_of
 from mcdist.analysis.findings import listed, printable
 from mcdist.errors import InputError, warn
 from mcdist.io.results.datasets import label
+from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
 
@@ -79,8 +80,8 @@ def from_summary(x: Any, var_names: Any, column: str) -> Any:
 
 
 def _of_record(record: Record, var_names: Any, column: str) -> xr.Dataset:
-    cells = [Cell(record, index) for index in range(record.spec.cells)]
-    if any(cell.settings["kind"] not in PLAIN_KINDS for cell in cells):
+    cells = cells_of(record)
+    if any(not traits(cell.settings["kind"]).plain_mean for cell in cells):
         raise InputError("This result's method has its own estimate and error. Use .summary().")
     if not record.layout.variables:
         raise InputError("The result has no draws yet. Resume the run first.")

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of, refuse_clash
+from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of
 from mcdist.analysis.draws.inputs import choose
+from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.analysis.findings import listed
 from mcdist.arguments import whole
 from mcdist.errors import InputError

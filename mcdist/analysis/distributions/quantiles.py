@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of, refuse_clash
+from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of
+from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.arguments import check_level
 from mcdist.errors import InputError, warn
 from mcdist.stats.chains.series import Figures

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, choose, reco
 from mcdist.analysis.findings import listed, printable
 from mcdist.arguments import choice, flag, names_asked
 from mcdist.errors import InputError, warn
-from mcdist.jobs.method_outputs import LOG_WEIGHT
+from mcdist.records.kinds import LOG_WEIGHT, traits
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
 from mcdist.stats.distributions.sample import Sample, looks_independent
@@ -25,7 +25,6 @@ from mcdist.stats.weights import effective_size, pareto_k
 FEW = 50
 """Effective draws, below which errors that are estimated from the draws are themselves rough."""
 
-_PLAIN_KINDS = ("mean", "importance", "bootstrap", "p_value")
 _EXACT = "tail needs weights that are exact ratios of normalised densities."
 
 
@@ -190,18 +189,10 @@ def numbers_of(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def refuse_clash(sweep: Sequence[str] | dict[str, Any], used: Sequence[str]) -> None:
-    if clash := set(sweep) & set(used):
-        raise InputError(
-            f"The swept parameter {min(clash)!r} has the name of one of this function's outputs. "
-            "Pass one cell of result.draws, or rename the parameter."
-        )
-
-
 def _weighted(record: Record) -> bool:
     """Whether a run's draws carry weights. Those that are no sample of anything are refused."""
-    kinds = {settings["kind"] for settings in record.spec.estimators} or {"mean"}
-    if (odd := kinds.difference(_PLAIN_KINDS)) or record.spec.cost != 1:
+    kinds = {settings["kind"] for settings in record.spec.estimators}
+    if (odd := [kind for kind in kinds if not traits(kind).sample]) or record.spec.cost != 1:
         method = f"the estimator {min(odd)!r}" if odd else "averages of several evaluations"
         raise InputError(
             f"This result uses {method}, so its draws do not follow the distribution of the "
@@ -210,7 +201,7 @@ def _weighted(record: Record) -> bool:
         )
     if count := len(record.failures):
         warn(f"The run had {count:,} failures, and this describes only what did not fail.")
-    return "importance" in kinds
+    return any(traits(kind).weighted for kind in kinds)
 
 
 def _oriented(x: Any, weights: Any) -> Any:

@@ -18,13 +18,13 @@ import xarray as xr
 
 from mcdist.arguments import names_given
 from mcdist.errors import InputError
+from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 
 _ACCEPTED = (
     "Pass a Result, a Dataset, a DataArray, a DataTree, an InferenceData, a dict of arrays, "
     "or an array shaped (chain, draw, ...)."
 )
-_WEIGHTED_KINDS = ("importance", "reweight", "smc")
 
 
 def record_of(x: Any) -> Record | None:
@@ -35,7 +35,7 @@ def record_of(x: Any) -> Record | None:
 
 def refuse_weighted(record: Record) -> None:
     """Figures and pictures that count each draw once would pass for those of the target."""
-    if any(settings["kind"] in _WEIGHTED_KINDS for settings in record.spec.estimators):
+    if any(traits(settings["kind"]).weighted for settings in record.spec.estimators):
         raise InputError(
             "This result's samples are weighted, so its method has its own estimate and error. "
             "Use .summary(). To look at kept draws without their weights, pass result.draws."

@@ -69,7 +69,7 @@ def optima(result: Any, *, by: str | None = None, tolerance: float | None = None
         unseen, upper = good_turing(counts)
         return xr.Dataset(arrays).assign(unseen=unseen, unseen_upper=upper)
 
-    return each_cell("optima", result, {"anneal": "methods.anneal"}, describe)
+    return each_cell("optima", result, lambda kind: kind.search, describe)
 
 
 def estimate(cell: Cell, request: Request) -> Estimate:

@@ -52,7 +52,7 @@ def _of_record(record: Record, request: Request) -> Estimate:
         tables = [frame.assign(failed=failed[index]) for index, frame in enumerate(tables)]
     findings = [finding for cell in cells for finding in cell.findings]
     return Estimate(
-        _stacked(tables, spec.sweep) if spec.sweep else tables[0],
+        stacked(tables, spec.sweep) if spec.sweep else tables[0],
         [*_failures(record), *_once(findings)],
         list(dict.fromkeys(name for cell in cells for name in cell.aside)),
     )
@@ -79,7 +79,7 @@ def _asked(found: Estimate, request: Request, known: list[str]) -> Estimate:
     return Estimate(found.table.loc[list(kept)], findings, found.aside)
 
 
-def _stacked(tables: Sequence[pd.DataFrame], sweep: dict[str, list[Any]]) -> pd.DataFrame:
+def stacked(tables: Sequence[pd.DataFrame], sweep: dict[str, list[Any]]) -> pd.DataFrame:
     """The cells' tables as one, indexed by name and then by the swept parameters."""
     frame = pd.concat(tables)
     if "nonfinite" in frame:

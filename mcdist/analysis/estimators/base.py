@@ -1,11 +1,11 @@
 """How a run's statistics become estimates: the one route for `summary`, `check` and `Precision`.
 
 A job's `_estimator()` returns JSON such as ``{"kind": "mean"}``, which the run records for each
-cell of its sweep. `KINDS` maps the kind to a module, imported when first needed, that has::
+cell of its sweep. `records.kinds.KINDS` names its module, imported when first needed, which has::
 
     def estimate(cell: Cell, request: Request) -> Estimate
 
-To add a kind, write that module and add its line to `KINDS`. The function
+To add a kind, write that module and add its row to `KINDS`. The function
 
 - gets a cell with at least one sample, and its own JSON as `cell.settings`;
 - returns rows made by `table`, with intervals at `request.level`. Further columns are kept.
@@ -37,20 +37,10 @@ import pandas as pd
 from mcdist.analysis.draws.columns import Source, row_names
 from mcdist.analysis.findings import Finding
 from mcdist.errors import InputError
+from mcdist.records.kinds import KINDS, traits
 from mcdist.records.outputs import Variable
 from mcdist.records.record import Record
 from mcdist.stats.streaming.moments import Moments
-
-KINDS = {
-    "mean": "mcdist.analysis.estimators.mean",
-    "anneal": "mcdist.analysis.estimators.anneal",
-    "importance": "mcdist.analysis.estimators.importance",
-    "reweight": "mcdist.analysis.estimators.reweight",
-    "smc": "mcdist.analysis.estimators.smc",
-    "replicates": "mcdist.analysis.estimators.replicates",
-    "bootstrap": "mcdist.analysis.estimators.bootstrap",
-    "p_value": "mcdist.analysis.estimators.p_value",
-}
 
 COLUMNS = ("mean", "sd", "mcse", "ci_low", "ci_high")
 CHAIN_COLUMNS = ("ess_bulk", "ess_tail", "rhat")
@@ -157,10 +147,12 @@ def estimate_cell(cell: Cell, request: Request) -> Estimate:
             f"This result needs the estimator {kind!r}, which this version of mcdist lacks. "
             "Upgrade mcdist."
         )
-    if request.interval == "hoeffding" and (kind != "mean" or cell.record.spec.kind != "iid"):
+    if request.interval == "hoeffding" and (
+        not traits(kind).direct or cell.record.spec.kind != "iid"
+    ):
         raise InputError("Hoeffding's interval is only for plain means of independent samples.")
     if cell.count:
-        found = import_module(KINDS[kind]).estimate(cell, request)
+        found = import_module(KINDS[kind].module).estimate(cell, request)
     else:
         names = [name for v in cell.record.layout.variables for name in cell.names(v)]
         extra = CHAIN_COLUMNS if cell.record.spec.kind == "chains" else ()

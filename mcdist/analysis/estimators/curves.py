@@ -13,8 +13,10 @@ import xarray as xr
 
 from mcdist.analysis.draws.columns import row_names
 from mcdist.analysis.draws.inputs import record_of
-from mcdist.analysis.estimators.base import KINDS, Cell, table
+from mcdist.analysis.estimators.base import Cell, table
+from mcdist.analysis.estimators.cells import cells_of, map_cells
 from mcdist.errors import InputError
+from mcdist.records.kinds import KINDS, Kind, traits
 from mcdist.records.outputs import Variable
 from mcdist.stats.intervals import t_interval
 from mcdist.stats.weights import Jackknife
@@ -60,27 +62,17 @@ def axes_of(cell: Cell, variable: Variable) -> dict[str, Sequence[Any]]:
 
 
 def each_cell(
-    caller: str, result: Any, kinds: dict[str, str], describe: Callable[[Cell], xr.Dataset]
+    caller: str, result: Any, suits: Callable[[Kind], bool], describe: Callable[[Cell], xr.Dataset]
 ) -> xr.Dataset:
-    """The Datasets of a result's cells, joined along its sweep. `kinds` names their methods."""
+    """The Datasets of a result's cells, joined along its sweep. Their kind must suit."""
     record = record_of(result)
-    if record is None or any(cell["kind"] not in kinds for cell in record.spec.estimators):
-        raise InputError(f"{caller} needs the Result of a run of {' or '.join(kinds.values())}.")
-    cells = [Cell(record, index) for index in range(record.spec.cells)]
+    if record is None or any(not suits(traits(cell["kind"])) for cell in record.spec.estimators):
+        methods = " or ".join(kind.methods for kind in KINDS.values() if suits(kind))
+        raise InputError(f"{caller} needs the Result of a run of {methods}.")
+    cells = cells_of(record)
     if not all(cell.count for cell in cells):
         raise InputError("The result, or a cell of its sweep, has no samples yet.")
-    parts = [describe(cell) for cell in cells]
-    if clash := set(record.spec.sweep) & {*parts[0].variables, *parts[0].dims}:
-        raise InputError(
-            f"The swept parameter {min(clash)!r} has the name of an output of {caller}. Rename it."
-        )
-    for dim, values in reversed(record.spec.sweep.items()):
-        axis, size = xr.DataArray(values, dims=dim, name=dim), len(values)
-        parts = [
-            xr.concat(parts[i : i + size], axis, join="outer", combine_attrs="drop_conflicts")
-            for i in range(0, len(parts), size)
-        ]
-    return parts[0]
+    return map_cells(record, describe, caller)
 
 
 def curves(result: Any) -> xr.Dataset:
@@ -109,7 +101,9 @@ def curves(result: Any) -> xr.Dataset:
     >>> mcdist.curves(mcdist.run(job, 30, seed=1))["x_mcse"].sizes
     Frozen({'time': 5})
     """
-    kinds = {"smc": "methods.smc", "reweight": "methods.reweight"}
     return each_cell(
-        "curves", result, kinds, lambda c: import_module(KINDS[c.settings["kind"]]).dataset(c)
+        "curves",
+        result,
+        lambda kind: kind.curve,
+        lambda c: import_module(KINDS[c.settings["kind"]].module).dataset(c),
     )

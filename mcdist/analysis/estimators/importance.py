@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, table
+from mcdist.analysis.estimators.curves import each_cell
 from mcdist.analysis.estimators.weighted import (
     Columns,
     Streamed,
@@ -18,7 +20,7 @@ from mcdist.analysis.estimators.weighted import (
     weight_findings,
 )
 from mcdist.analysis.findings import Finding
-from mcdist.jobs.method_outputs import LOG_Z, PEAKS, WEIGHT, helper, own
+from mcdist.records.kinds import LOG_Z, PEAKS, WEIGHT, helper, own
 from mcdist.records.outputs import Variable
 from mcdist.stats.intervals import proportion_interval, t_interval
 from mcdist.stats.weights import unscaled
@@ -228,3 +230,47 @@ def _tuning(tuning: dict[str, Any] | None) -> Iterator[Finding]:
         if not tuning["settled"]:
             message += " They had not settled: a larger pilot or a richer family may do better."
         yield Finding("tuned", None, message, note=True)
+
+
+def weight_stats(result: Any) -> xr.Dataset:
+    """The raw weights of a run of `methods.importance` or `methods.weighted`, kept draws or not.
+
+    Returns
+    -------
+    xarray.Dataset
+        With the dimensions of any sweep:
+
+        ``ess``, ``cv``
+            Kish's effective sample size, and the weights' standard deviation over their mean.
+        ``pareto_k``
+            The shape of their tail, by Hill's estimator on the maxima of blocks: near 0 for
+            bounded weights, and 0.5 or more where their variance is infinite.
+        ``log_z``, ``log_z_mcse``
+            The log of their mean, which estimates the normalising constant, and its error.
+        ``tuned``
+            If the proposal was a `methods.Family`, the parameters that were chosen.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> from scipy import stats
+    >>> job = mcdist.methods.importance(None, lambda x: -(x**2) / 2, stats.t(5), normalized=False)
+    >>> found = mcdist.weight_stats(mcdist.run(job, 10**5, seed=1))
+    >>> round(float(found["log_z"]), 2), round(float(found["cv"]), 1)
+    (0.92, 0.2)
+    """
+    return each_cell(
+        "weight_stats", result, lambda kind: kind.weighted and kind.sample, _weight_figures
+    )
+
+
+def _weight_figures(cell: Cell) -> xr.Dataset:
+    weights, tails = weights_of(Streamed(cell))
+    error = weights.cv / np.sqrt(cell.count - 1 or np.nan)
+    figures = dict(ess=weights.ess, cv=weights.cv, pareto_k=tails.shape)
+    figures |= dict(log_z=weights.log_mean, log_z_mcse=error)
+    found = xr.Dataset({name: value[0] for name, value in figures.items()})
+    if tuning := cell.settings.get("tuning"):
+        theta = np.array(tuning["theta"])
+        found["tuned"] = [f"tuned_dim_{i}" for i in range(theta.ndim)], theta
+    return found

@@ -13,7 +13,7 @@ from mcdist.analysis.estimators.base import Cell, Estimate, Request
 from mcdist.analysis.estimators.curves import Curve, along, axes_of
 from mcdist.analysis.estimators.weighted import Columns, Streamed, nonfinite, too_few
 from mcdist.analysis.findings import Finding
-from mcdist.jobs.method_outputs import LOG_Z, WEIGHT, helper, own
+from mcdist.records.kinds import LOG_Z, WEIGHT, helper, own
 from mcdist.records.outputs import Variable
 from mcdist.stats.weights import LN2, Jackknife, jackknife
 

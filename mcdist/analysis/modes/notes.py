@@ -8,6 +8,7 @@ import numpy as np
 
 from mcdist.analysis.findings import listed
 from mcdist.analysis.modes.survey import Survey
+from mcdist.records.kinds import traits
 from mcdist.records.spec import Spec
 from mcdist.stats.modes.cuts import MOST_PARTS
 from mcdist.stats.modes.weights import PLENTY
@@ -109,7 +110,7 @@ def doubts(found: Survey, spec: Spec | None) -> Iterator[str]:
         )
     if found.modes.capped:
         yield f"The search stopped at its limit of {MOST_PARTS} modes, so some may be merged."
-    if spec is not None and any(entry.get("kind") != "mean" for entry in spec.estimators):
+    if spec is not None and any(not traits(entry.get("kind")).direct for entry in spec.estimators):
         yield "This job's estimate is not a plain mean, and its draws were taken as unweighted."
 
 

@@ -13,9 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from mcdist.analysis.draws.inputs import sampler_stats
 from mcdist.analysis.findings import listed
-from mcdist.analysis.modes.copies import gathered
 from mcdist.analysis.modes.log_density import Caller, caller_for
-from mcdist.analysis.modes.positions import Positions
+from mcdist.analysis.modes.positions import Positions, gathered
 from mcdist.arguments import function, whole
 from mcdist.stats.modes import weights as mode_weights
 from mcdist.stats.modes.cuts import Cloud

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import html
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 
-from mcdist.analysis.results.heading import heading
-
-if TYPE_CHECKING:
-    from mcdist.analysis.results.result import Result
+from mcdist.analysis.findings import Report
+from mcdist.records.record import Record
 
 _MOST_ROWS = 40
 
@@ -46,15 +45,15 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
 
 
 class View:
-    def __init__(self, result: Result) -> None:
-        self.heading = f"mcdist result: {heading(result)}"
+    def __init__(self, heading: str, record: Record, check: Callable[[], Report]) -> None:
+        self.heading = f"mcdist result: {heading}"
         self.table: pd.DataFrame | None = None
         self.report: Any = "Nothing has been computed yet."
-        if result._record.moments.count.any():
-            self.report = result.check()
+        if record.moments.count.any():
+            self.report = check()
             self.table = rounded(self.report.table)
-        elif result.failures:
-            self.report = f"Everything failed, first with {result.failures[0].error}"
+        elif record.failures:
+            self.report = f"Everything failed, first with {record.failures[0].error}"
 
     def text(self) -> str:
         table = [] if self.table is None else [self.table.to_string(max_rows=_MOST_ROWS)]

@@ -11,7 +11,6 @@ from mcdist.errors import InputError, warn
 from mcdist.io.results import saved
 from mcdist.io.store.folder import Store, as_path, is_store
 from mcdist.records.gather import gather
-from mcdist.records.kept_draws import Shelf
 from mcdist.records.ledger import Ledger
 from mcdist.records.shards import missing_shards
 
@@ -40,9 +39,8 @@ def load(path: str | os.PathLike[str]) -> Result:
     if is_store(where):
         store = Store.open(where)
         journals = store.journals()
-        ledger = Ledger(store.spec, store.goal(journals), Shelf(store.spec))
-        for work in store.works():
-            ledger.add(work, fresh=False)
+        ledger = Ledger(store.spec, store.goal(journals))
+        ledger.fill(store.works())
         if store.faults:
             warn(f"{store.fault_text()} That work is left out. Run the job again to replace it.")
         return result_of(store, journals, ledger)

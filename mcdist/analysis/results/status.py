@@ -11,9 +11,7 @@ from mcdist.analysis.checks.precision import Precision
 from mcdist.analysis.results.loading import result_of
 from mcdist.analysis.results.result import Result
 from mcdist.io.store.folder import Store
-from mcdist.records.effort import Effort
-from mcdist.records.kept_draws import Shelf
-from mcdist.records.ledger import Ledger
+from mcdist.records.ledger import Effort, Ledger
 from mcdist.records.shards import missing_shards
 
 
@@ -54,12 +52,9 @@ class Status:
 def status(path: Path, rule: Precision | None = None) -> Status:
     """A store as it is now. Without a `rule`, that of its last run is used, if it had one."""
     store = Store.open(path)
-    spec, journals, effort, parts = store.spec, store.journals(), Effort(store.spec), 0
-    ledger = Ledger(spec, store.goal(journals), Shelf(spec))
-    for work in store.works():
-        ledger.add(work, fresh=False)
-        effort.add(work)
-        parts += 1
+    spec, journals, effort = store.spec, store.journals(), Effort(store.spec)
+    ledger = Ledger(spec, store.goal(journals))
+    parts = ledger.fill(store.works(), effort.add)
     result = result_of(store, journals, ledger)
 
     left = sum(ledger.left(track) for track in range(spec.tracks))

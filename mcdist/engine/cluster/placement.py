@@ -36,7 +36,7 @@ def _in_worker() -> bool:
     return False
 
 
-class Venue(contextlib.ExitStack):
+class Placement(contextlib.ExitStack):
     """Opens a cluster when it is first needed, and closes only what it opened."""
 
     def __init__(self, workers: int | None, client: Any, recording: bool) -> None:

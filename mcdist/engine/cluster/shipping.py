@@ -80,8 +80,8 @@ def _dump(program: Program, new_locks: bool = False) -> bytes:
     buffer = io.BytesIO()
     pickler = Pickler(buffer)
     pickler.dump(program)
-    program.carrier.shared = list(shared.values())
-    pickler.dump(program.carrier.shared)
+    program.handover.shared = list(shared.values())
+    pickler.dump(program.handover.shared)
     return buffer.getvalue()
 
 
@@ -125,7 +125,7 @@ def dump(program: Program) -> bytes:
 def load(payload: bytes) -> Program:
     unpickler = pickle.Unpickler(io.BytesIO(payload))
     program: Program = unpickler.load()
-    program.carrier.shared, program.carrier.travelling = unpickler.load(), True
+    program.handover.shared, program.handover.travelling = unpickler.load(), True
     return program
 
 

@@ -18,7 +18,7 @@ from mcdist.engine.process import one_thread
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.tasks.program import Program
 from mcdist.records import state_codec
-from mcdist.records.effort import Effort
+from mcdist.records.ledger import Effort
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span, Task, Work
 from mcdist.stats.streaming.tree import Nodes, flatten, union
@@ -188,7 +188,7 @@ def agrees(program: Program, piece: Piece, deadline: float = math.inf) -> bool |
     if node is None:
         # Not the bytes: equal states may differ in which of their parts are one object.
         states = (
-            state_codec.decode(data, program.carrier.types) for data in (carry, piece.target.carry)
+            state_codec.decode(data, program.handover.types) for data in (carry, piece.target.carry)
         )
         return len(set(map(describe, states))) == 1
     fresh = flatten(union(tables), int(node.level[0]))

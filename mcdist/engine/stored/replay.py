@@ -19,7 +19,7 @@ from mcdist.errors import InputError, StoreError
 from mcdist.io.store.folder import Store, differences
 from mcdist.jobs.base import Job
 from mcdist.jobs.tasks.program import Program
-from mcdist.records.effort import Effort
+from mcdist.records.ledger import Effort
 from mcdist.records.outputs import Arrays, as_array, named
 from mcdist.records.record import Failure
 from mcdist.records.spec import Spec

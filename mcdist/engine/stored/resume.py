@@ -51,7 +51,7 @@ def refuse_stranger(store: Store, program: Program) -> None:
         )
 
 
-class Keeper:
+class Resumer:
     def __init__(
         self,
         store: Store,
@@ -71,9 +71,8 @@ class Keeper:
         entries: dict[str, Any] = {"goal": goal, "versions": versions(), "source": self._source}
         if origin := _ORIGIN.get():
             entries["origin"] = origin
-        self.writer = Writer(store, ledger.shelf, interval, shard, entries)
-        for work in store.works(thorough=True, shard=shard):
-            ledger.add(work, fresh=False)
+        self.writer = Writer(store, ledger.kept_draws, interval, shard, entries)
+        ledger.fill(store.works(thorough=True, shard=shard))
         # Fixed now: another process may give a new store its fingerprint at any moment.
         self._model = store.model
         if store.faults:

@@ -9,7 +9,6 @@ from mcdist.engine.stored.recheck import recheck
 from mcdist.errors import StoreError
 from mcdist.io.store.folder import JOURNALS, MODEL, Store
 from mcdist.jobs.tasks.program import Program
-from mcdist.records.kept_draws import Shelf
 from mcdist.records.ledger import Ledger
 
 
@@ -24,12 +23,14 @@ class Verdict:
 def verify(store: Store, program: Program | None, seconds: float) -> Verdict:
     """Each call computes another sample, so repeating it covers more."""
     verdict = Verdict()
-    ledger = Ledger(store.spec, store.goal(store.journals()), Shelf(store.spec))
+    ledger = Ledger(store.spec, store.goal(store.journals()))
     works = store.works(thorough=True)
+
+    def count(_: object) -> None:
+        verdict.parts += 1
+
     try:
-        for work in works:
-            verdict.parts += 1
-            ledger.add(work, fresh=False)
+        ledger.fill(works, count)
         ledger.nodes()
     except StoreError as error:
         verdict.problems.append(str(error))

@@ -13,20 +13,13 @@ import xarray as xr
 
 from mcdist.errors import InputError
 from mcdist.io.readers import coda
-from mcdist.io.readers.cmdstan import is_stan, read_stan
 from mcdist.io.readers.columns import Chain, join
-from mcdist.io.readers.inference_data import engine_of, read_groups
-from mcdist.io.readers.tables import read_table
+from mcdist.io.readers.formats import binary_format, suffix_groups, text_format
 from mcdist.io.readers.text import natural, read_text
 from mcdist.io.store.folder import PLAN
 
 __all__ = ["read_chains"]
 
-# In a folder, the first of these kinds that is present is read. Logs often end in .txt.
-_KINDS = [
-    re.compile(rf".*\.({suffixes})(\.(gz|bz2|xz))?", re.IGNORECASE)
-    for suffixes in ("csv|tsv", "nc|nc4|netcdf|zarr", "txt|dat")
-]
 _STAN_EXTRAS = re.compile(r"(.*[-_])?(profile|diagnostic)([-_]\d+)?\.csv")
 
 
@@ -70,14 +63,15 @@ def read_chains(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
     try:
         files = [file for path in _listed(paths) for file in _expand(path)]
         _refuse_repeats(files)
-        grouped = [file for file in files if engine_of(file)]
-        if len(grouped) == len(files):
-            return read_groups(files)
-        if grouped:
-            other = next(file for file in files if file not in grouped)
-            raise InputError(
-                f"{grouped[0]} is netCDF or Zarr, but {other} is not. Pass files of one format."
-            )
+        formats = {file: binary_format(file) for file in files}
+        for file, found in formats.items():
+            if found is None:
+                continue
+            if other := next((path for path in files if formats[path] is not found), None):
+                raise InputError(
+                    f"{file} is {found.name}, but {other} is not. Pass files of one format."
+                )
+            return found.read(files)
         return join(_read_texts(files))
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from None
@@ -97,7 +91,7 @@ def _listed(paths: Any) -> list[Path]:
 
 def _expand(path: Path) -> list[Path]:
     """The files that a path stands for. A name that exists is never taken as a pattern."""
-    if path.is_dir() and not engine_of(path):
+    if path.is_dir() and not binary_format(path):
         return _in_folder(path)
     if path.exists():
         return [path]
@@ -120,13 +114,15 @@ def _in_folder(folder: Path) -> list[Path]:
         )
     if indexes:
         return indexes
-    for kind in _KINDS:
-        found = [file for file in files if kind.fullmatch(file.name)]
+    for suffixes in suffix_groups():
+        pattern = re.compile(rf".*\.({'|'.join(suffixes)})(\.(gz|bz2|xz))?", re.IGNORECASE)
+        found = [file for file in files if pattern.fullmatch(file.name)]
         if found := [file for file in found if not _STAN_EXTRAS.fullmatch(file.name)]:
             return found
+    *usual, last = (f".{suffix}" for group in suffix_groups() for suffix in group[:2])
     raise InputError(
-        f"{folder} holds no chains: no CODA index, and no file that ends in .csv, .tsv, .nc, "
-        ".zarr, .txt or .dat. Name the files themselves."
+        f"{folder} holds no chains: no CODA index, and no file that ends in {', '.join(usual)} "
+        f"or {last}. Name the files themselves."
     )
 
 
@@ -158,5 +154,5 @@ def _read_texts(files: list[Path]) -> list[Chain]:
             chains += coda.read_coda(index, [file])
         else:
             text = read_text(file)
-            chains += read_stan(text) if is_stan(text) else read_table(text)
+            chains += text_format(text).read(text)
     return chains

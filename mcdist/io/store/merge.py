@@ -22,7 +22,6 @@ from mcdist.io.store.folder import (
     to_bytes,
     writing,
 )
-from mcdist.records.kept_draws import Shelf
 from mcdist.records.ledger import Ledger
 
 
@@ -115,14 +114,13 @@ def _refuse_strangers(stores: list[Store]) -> list[Model]:
 
 def _survey(stores: list[Store], goal: int) -> tuple[Ledger, dict[str, Store], int]:
     """All the work, the first store with a sound copy of each part, and the count of the rest."""
-    ledger = Ledger(stores[0].spec, goal, Shelf(stores[0].spec))
+    ledger = Ledger(stores[0].spec, goal)
     homes: dict[str, Store] = {}
     duplicates = 0
     for store in stores:
         names = store.listing()
         fresh = [name for name in names if name not in homes]
-        for work in store.read(fresh, math.inf, store.faults):
-            ledger.add(work, fresh=False)
+        ledger.fill(store.read(fresh, math.inf, store.faults))
         homes |= {name: store for name in fresh if name not in store.faults}
         duplicates += len(names) - len(fresh)
     ledger.nodes()  # raises if two parts disagree

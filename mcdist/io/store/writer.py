@@ -23,7 +23,7 @@ from mcdist.io.store.folder import (
     to_bytes,
     writing,
 )
-from mcdist.records.kept_draws import Shelf
+from mcdist.records.kept_draws import KeptDraws
 from mcdist.records.work import Mark, Work
 from mcdist.stats.streaming.tree import Pile
 
@@ -63,9 +63,14 @@ class Writer:
     """Writes nothing until `model` is set, so a model that is refused leaves no trace."""
 
     def __init__(
-        self, store: Store, shelf: Shelf, interval: float, shard: Shard, entries: dict[str, Any]
+        self,
+        store: Store,
+        kept_draws: KeptDraws,
+        interval: float,
+        shard: Shard,
+        entries: dict[str, Any],
     ) -> None:
-        self.store, self.shelf, self.interval, self.shard = store, shelf, interval, shard
+        self.store, self.kept_draws, self.interval, self.shard = store, kept_draws, interval, shard
         self.model: Model | None = None
         self.fallback: Model | None = None  # for a new store, if its fingerprint is slow to come
         self.journal: dict[str, Any] = {"started": time.time(), "shard": shard, **entries}
@@ -100,7 +105,7 @@ class Writer:
             self.flush()
         for short, buffer in self._buffers.items() if self.model is None else ():
             for block in buffer.work.blocks:  # not stored, but the result counts them
-                self.shelf.put(block, short)
+                self.kept_draws.put(block, short)
 
     def flush(self, force: bool = False) -> None:
         """Write what is buffered. With `force`, write the journal even if that is nothing."""
@@ -138,7 +143,7 @@ class Writer:
         if work.blocks:
             part = Container(store.path / PARTS / name, checked=True)
             for block in parts.read(part, store.spec, 0)[1].blocks:
-                self.shelf.put(block, work.short)
+                self.kept_draws.put(block, work.short)
 
     def _set_aside(self) -> None:
         """Rename damaged parts, so that they are not reported for ever."""

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mcdist.errors import OutputError
+from mcdist.jobs.introspection import is_compiled as is_compiled
 
 Function = Callable[..., Any]
 F = TypeVar("F", bound=Function)
@@ -27,11 +28,6 @@ _lock = threading.RLock()
 _kept: dict[Hashable, Any] = {}
 _registered: weakref.WeakSet[Function] = weakref.WeakSet()
 _forms: dict[Function, Function] = {}
-
-
-def is_compiled(fn: Any) -> bool:
-    """Whether `fn` is a Numba function, told without importing Numba."""
-    return type(fn).__module__.startswith("numba.") and hasattr(fn, "py_func")
 
 
 def compiled_form(fn: Function) -> Callable[[F], F]:

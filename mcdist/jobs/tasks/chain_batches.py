@@ -16,8 +16,8 @@ from mcdist.jobs import hazards
 from mcdist.jobs.chains import Chains
 from mcdist.jobs.introspection import describe, reachable
 from mcdist.jobs.stepping.sampler import Sampler, Setting, StepFailure, Stretch
-from mcdist.jobs.tasks.handover import Carrier, Live
-from mcdist.jobs.tasks.running import Shift
+from mcdist.jobs.tasks.handover import Handover, Live
+from mcdist.jobs.tasks.running import RunningTask
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Mark, Span
@@ -39,10 +39,10 @@ class ChainCell:
         job: Chains,
         params: Mapping[str, Any],
         streams: Streams,
-        carrier: Carrier,
+        handover: Handover,
     ) -> None:
         self.spec, self.cell, self.job, self.params = spec, cell, job, params
-        self.streams, self.carrier = streams, carrier
+        self.streams, self.handover = streams, handover
         self.setting = Setting(params, job._observe, spec.warmup, spec.thin, spec.batch_size)
         self._strides = {True: 1, False: 1}  # batches a call, in warm-up and after
         self._watched = False
@@ -51,27 +51,27 @@ class ChainCell:
     def sampler(self) -> Sampler:
         return self.job._sampler(self.setting)
 
-    def run(self, span: Span, shift: Shift) -> Span | None:
+    def run(self, span: Span, running: RunningTask) -> Span | None:
         """Work through `span`, and return what is left of it."""
-        chains, at, tally = self.spec.track(span.track)[1], span.start, shift.full
-        whole_stop = min(span.stop, shift.whole_batches)
+        chains, at, tally = self.spec.track(span.track)[1], span.start, running.full
+        whole_stop = min(span.stop, running.whole_batches)
         sampler, live = self.sampler, None
         if span.carry is not None:
-            live = self.carrier.unpack(span.carry, self.streams, chains)
+            live = self.handover.unpack(span.carry, self.streams, chains)
         try:
-            live = live or self._begin(sampler, chains, shift)
+            live = live or self._begin(sampler, chains, running)
             while at < whole_stop:
-                at = self._advance(span.track, live, at, whole_stop, shift)
-                if shift.over():
+                at = self._advance(span.track, live, at, whole_stop, running)
+                if running.over():
                     break
             if at > span.start or span.carry is None:
-                carry = self.carrier.pack(live, self.streams)
+                carry = self.handover.pack(live, self.streams)
                 tally.work.marks.append(Mark(span.track, at, carry, self._report(live)))
-            if whole_stop == at < span.stop and (at == span.start or not shift.over()):
-                tally = shift.short
-                self._sample(span.track, live, at, 1, shift.n % self.spec.batch_size, shift)
+            if whole_stop == at < span.stop and (at == span.start or not running.over()):
+                tally = running.short
+                self._sample(span.track, live, at, 1, running.n % self.spec.batch_size, running)
                 tally.work.marks.append(Mark(span.track, at + 1, None, self._report(live)))
-                at, shift.batches = at + 1, shift.batches + 1
+                at, running.batches = at + 1, running.batches + 1
         except StepFailure as failure:
             error, member, step = failure.__cause__, failure.member, failure.step
         except BaseException as other:
@@ -79,14 +79,14 @@ class ChainCell:
         else:
             return Span(span.track, at, span.stop) if at < span.stop else None
         assert error is not None
-        blamed = chains if member is None or shift.recording else chains[member : member + 1]
-        shift.fail(tally, error, self.cell, blamed, step)
-        shift.batches += 1
+        blamed = chains if member is None or running.recording else chains[member : member + 1]
+        running.fail(tally, error, self.cell, blamed, step)
+        running.batches += 1
         return None
 
-    def _begin(self, sampler: Sampler, chains: range, shift: Shift) -> Live:
+    def _begin(self, sampler: Sampler, chains: range, running: RunningTask) -> Live:
         rngs = [self.streams(chain) for chain in chains]
-        with shift.halt:
+        with running.halt:
             starts = [self.job._start(c, r, self.params) for c, r in zip(chains, rngs, strict=True)]
             live = Live(sampler.start(rngs, starts), rngs)
         if not self._watched:
@@ -94,13 +94,13 @@ class ChainCell:
             given = self.job._starts[chains[0]] if self.job._starts else self.job._init
             original = starts[0] if callable(given) else given
             held = reachable(original, code=False)
-            shift.full.work.hazards += hazards.in_state(held, self.carrier.stored)
+            running.full.work.hazards += hazards.in_state(held, self.handover.stored)
         return live
 
     def _report(self, live: Live) -> dict[str, np.ndarray]:
         return {name: np.array(value) for name, value in self.sampler.report(live.state).items()}
 
-    def _advance(self, track: int, live: Live, at: int, stop: int, shift: Shift) -> int:
+    def _advance(self, track: int, live: Live, at: int, stop: int, running: RunningTask) -> int:
         """Make one call of the sampler, and return the batch that it reached."""
         spec, warming, began = self.spec, at < 0, time.perf_counter()
         batches = min(self._strides[warming], (min(stop, 0) if warming else stop) - at)
@@ -108,24 +108,24 @@ class ChainCell:
         if warming:
             done = (at - spec.first_batch) * self.setting.batch_steps
             steps = min(batches * self.setting.batch_steps, spec.warmup - done)
-            with shift.halt:
+            with running.halt:
                 live.state = self.sampler.warm(live.rngs, live.state, done, steps)
-            shift.full.work.spend("warmup_seconds", time.perf_counter() - began)
+            running.full.work.spend("warmup_seconds", time.perf_counter() - began)
         else:
-            self._sample(track, live, at, batches, batches * spec.batch_size, shift)
-            room = _CALL_BYTES // (8 * shift.full.work.layout.size * spec.batch_size * spec.group)
+            self._sample(track, live, at, batches, batches * spec.batch_size, running)
+            room = _CALL_BYTES // (8 * running.full.work.layout.size * spec.batch_size * spec.group)
         affordable = int(batches * _CALL_SECONDS / (time.perf_counter() - began + 1e-9))
         self._strides[warming] = max(1, min(affordable, room, 8 * self._strides[warming]))
-        shift.batches += batches
+        running.batches += batches
         return at + batches
 
     def _sample(
-        self, track: int, live: Live, at: int, batches: int, draws: int, shift: Shift
+        self, track: int, live: Live, at: int, batches: int, draws: int, running: RunningTask
     ) -> None:
         spec = self.spec
-        tally = shift.full if at < shift.whole_batches else shift.short
+        tally = running.full if at < running.whole_batches else running.short
         first = at * spec.batch_size
-        with shift.halt:
+        with running.halt:
             live.state, stretch = self.sampler.sample(live.rngs, live.state, first, draws)
         if not stretch.draws:
             Layout().validate()
@@ -134,7 +134,7 @@ class ChainCell:
         if spec.keep:
             tally.keep(track, first, stretch.draws, stretch.stats)
 
-    def rehearse(self, track: int, shift: Shift) -> tuple[Stretch | None, str]:
+    def rehearse(self, track: int, running: RunningTask) -> tuple[Stretch | None, str]:
         """A few steps and draws with almost no warm-up, and a hash of all that they gave.
 
         The run may never meet these states, so only a fault in the outputs is an error.
@@ -144,15 +144,15 @@ class ChainCell:
         setting = dataclasses.replace(self.setting, warmup=warmup, thin=1, batch_size=steps)
         sampler = self.job._sampler(setting)
         try:
-            live = self._begin(sampler, self.spec.track(track)[1], shift)
-            with shift.halt:
+            live = self._begin(sampler, self.spec.track(track)[1], running)
+            with running.halt:
                 state = sampler.warm(live.rngs, live.state, 0, warmup) if warmup else live.state
                 state, stretch = sampler.sample(live.rngs, state, 0, 3 * steps)
         except OutputError:
             raise
         except Exception as error:
             return None, type(error.__cause__ or error).__name__
-        if self.carrier.stored:  # refuses, at the very start, a state that a store cannot keep
-            self.carrier.pack(Live(state, live.rngs), self.streams)
+        if self.handover.stored:  # refuses, at the very start, a state that a store cannot keep
+            self.handover.pack(Live(state, live.rngs), self.streams)
         numbers = [stretch.draws, stretch.stats, state, [rng.random() for rng in live.rngs]]
         return stretch, hashlib.sha256(describe([numbers, self.job._starts]).encode()).hexdigest()

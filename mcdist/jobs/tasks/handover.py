@@ -35,7 +35,7 @@ class Pickled:
 
 
 @dataclass
-class Carrier:
+class Handover:
     stored: bool
     types: dict[str, type]  # the job's named tuples and dataclasses
     travelling: bool = False

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import OutputError
-from mcdist.jobs import hazards
 from mcdist.jobs.iid import IID
-from mcdist.jobs.tasks.running import Shift
+from mcdist.jobs.tasks.running import RunningTask
 from mcdist.jobs.tasks.tally import Tally
+from mcdist.records.hazard_messages import (
+    UNREPEATABLE,
+)
 from mcdist.records.outputs import Arrays, Layout, as_array, named, snapshot, stack
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span
@@ -33,27 +35,27 @@ class IIDCell:
         self._rows = 1  # replicates to stack at once, known once one has been seen
         self._watched = False
 
-    def run(self, span: Span, shift: Shift) -> Span | None:
+    def run(self, span: Span, running: RunningTask) -> Span | None:
         """Work through `span`, and return what is left of it."""
         spec, at = self.spec, span.start
         ahead: list[np.random.Generator] = []
-        while at < span.stop and not shift.over():
-            whole = at < shift.whole_batches
-            size = spec.batch_size if whole else shift.n % spec.batch_size
-            tally = shift.full if whole else shift.short
+        while at < span.stop and not running.over():
+            whole = at < running.whole_batches
+            size = spec.batch_size if whole else running.n % spec.batch_size
+            tally = running.full if whole else running.short
             if spec.vectorized:
                 # Streams are made together: between batches, with the caches cold, each costs
                 # several times as much.
                 ahead = ahead or [*map(self.streams, range(at, min(at + 32, span.stop)))][::-1]
-                self._vector(at, ahead.pop(), size, tally, shift)
+                self._vector(at, ahead.pop(), size, tally, running)
                 at += 1
             else:
-                stop = min(span.stop, shift.whole_batches) if whole else at + 1
-                at = self._replicates(at, stop, size, tally, shift)
+                stop = min(span.stop, running.whole_batches) if whole else at + 1
+                at = self._replicates(at, stop, size, tally, running)
         return Span(span.track, at, span.stop) if at < span.stop else None
 
-    def _call(self, index: int, rng: np.random.Generator, shift: Shift, *args: int) -> Any:
-        halt = shift.halt
+    def _call(self, index: int, rng: np.random.Generator, running: RunningTask, *args: int) -> Any:
+        halt = running.halt
         began = 0.0 if self._watched else time.perf_counter()
         try:
             halt.exposed = True
@@ -64,7 +66,7 @@ class IIDCell:
             self._watched = True
             if time.perf_counter() - began < 1.0 and self._unused(rng, index):
                 output = snapshot(output)
-                shift.full.work.hazards += self._stray_randomness(output, index, args)
+                running.full.work.hazards += self._stray_randomness(output, index, args)
         return output
 
     def _unused(self, rng: np.random.Generator, index: int) -> bool:
@@ -82,27 +84,29 @@ class IIDCell:
         except Exception:
             return []
         same = all(np.array_equal(first[k], again.get(k, ()), equal_nan=True) for k in first)
-        return [] if same else [hazards.UNREPEATABLE]
+        return [] if same else [UNREPEATABLE]
 
     def _vector(
-        self, batch: int, rng: np.random.Generator, size: int, tally: Tally, shift: Shift
+        self, batch: int, rng: np.random.Generator, size: int, tally: Tally, running: RunningTask
     ) -> None:
         try:
-            output = self._call(batch, rng, shift, size)
+            output = self._call(batch, rng, running, size)
             arrays = {name: as_array(name, value) for name, value in named(output).items()}
             for name, array in arrays.items():
                 if array.shape[:1] != (size,):
                     raise _wrong_length(name, array.shape, size)
             self._count(tally, batch, 1, arrays)
         except BaseException as error:
-            shift.fail(tally, error, self.cell, range(batch, batch + 1))
+            running.fail(tally, error, self.cell, range(batch, batch + 1))
         else:
             if self.spec.keep:  # copied, since the function may fill one buffer every time
                 draws = {name: array[None].copy() for name, array in arrays.items()}
                 tally.keep(self.cell, batch * self.spec.batch_size, draws, {})
-        shift.batches += 1
+        running.batches += 1
 
-    def _replicates(self, start: int, stop: int, size: int, tally: Tally, shift: Shift) -> int:
+    def _replicates(
+        self, start: int, stop: int, size: int, tally: Tally, running: RunningTask
+    ) -> int:
         """Do some batches from `start`, stacking their rows together. Returns the next batch."""
         rows: list[Any] = []
         indices: list[int] = []
@@ -112,14 +116,14 @@ class IIDCell:
             while at < stop and kept < self._rows:
                 for index in range(at * stride, at * stride + size):
                     try:
-                        rows.append(snapshot(self._call(index, self.streams(index), shift)))
+                        rows.append(snapshot(self._call(index, self.streams(index), running)))
                     except BaseException as error:
-                        shift.fail(tally, error, self.cell, range(index, index + 1))
+                        running.fail(tally, error, self.cell, range(index, index + 1))
                     else:
                         indices.append(index)
                 at, kept, failed = at + 1, len(rows), len(failures)
-                shift.batches += 1
-                if shift.over():
+                running.batches += 1
+                if running.over():
                     break
         finally:
             del failures[failed:]  # a batch that was cut short leaves no trace

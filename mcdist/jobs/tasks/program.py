@@ -14,9 +14,9 @@ from mcdist.jobs.hazards import Watch
 from mcdist.jobs.iid import IID
 from mcdist.jobs.introspection import reachable
 from mcdist.jobs.tasks.chain_batches import ChainCell
-from mcdist.jobs.tasks.handover import Carrier
+from mcdist.jobs.tasks.handover import Handover
 from mcdist.jobs.tasks.iid_batches import IIDCell
-from mcdist.jobs.tasks.running import Abandon, Halt, Shift
+from mcdist.jobs.tasks.running import Abandon, Halt, RunningTask
 from mcdist.records import state_codec
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
@@ -59,19 +59,19 @@ class Program:
         return Watch(self._reached)
 
     @cached_property
-    def carrier(self) -> Carrier:
+    def handover(self) -> Handover:
         types = [item for item in self._reached if isinstance(item, type)]
         known = {
             state_codec.type_name(kind): kind for kind in types if state_codec.is_record_type(kind)
         }
-        return Carrier(self.stored, known)
+        return Handover(self.stored, known)
 
     def cell(self, index: int) -> Any:
         if index not in self._cells:
             spec, job, params = self.spec, self.jobs[index], self.params[index]
             streams = Streams(cell_seed(spec.seed, spec.common, index), spec.rng, spec.streams)
             if isinstance(job, Chains):
-                self._cells[index] = ChainCell(spec, index, job, params, streams, self.carrier)
+                self._cells[index] = ChainCell(spec, index, job, params, streams, self.handover)
             else:
                 assert isinstance(job, IID)
                 self._cells[index] = IIDCell(spec, index, job, params, streams)
@@ -79,27 +79,27 @@ class Program:
 
     def run(self, task: Task, halt: Halt | None = None) -> Outcome:
         """Do a task. This never raises: an error comes back beside the work done before it."""
-        shift = Shift(self.spec, task, halt or Halt(), self.recording)
+        running = RunningTask(self.spec, task, halt or Halt(), self.recording)
         outcome, generators = Outcome(), self._watch.states()
         try:
             if task.probe and self.spec.kind == "chains":
-                outcome.fingerprint = self._rehearse(shift, outcome)
+                outcome.fingerprint = self._rehearse(running, outcome)
             for i, span in enumerate(task.spans):
-                if shift.over():
+                if running.over():
                     outcome.rest += task.spans[i:]
                     break
-                if rest := self.cell(self.spec.track(span.track)[0]).run(span, shift):
+                if rest := self.cell(self.spec.track(span.track)[0]).run(span, running):
                     outcome.rest.append(rest)
         except Abandon:
             outcome.abandoned = True
         except BaseException as error:
             outcome.error = error
-        works = [shift.full.finish(), shift.short.finish()]
+        works = [running.full.finish(), running.short.finish()]
         outcome.works = [work for work in works if work]
         outcome.hazards = self._watch.since(generators) or works[0].hazards
-        outcome.batches, outcome.nbytes = shift.batches, shift.full.nbytes
-        outcome.seconds = time.perf_counter() - shift.began
-        outcome.cold, self._warm = not self._warm, self._warm or shift.batches > 0
+        outcome.batches, outcome.nbytes = running.batches, running.full.nbytes
+        outcome.seconds = time.perf_counter() - running.began
+        outcome.cold, self._warm = not self._warm, self._warm or running.batches > 0
         if outcome.works:
             outcome.works[0].spend("seconds", outcome.seconds)
             outcome.works[0].hazards = outcome.hazards
@@ -107,12 +107,12 @@ class Program:
                 outcome.fingerprint = _hash_of(outcome.works[0])
         return outcome
 
-    def _rehearse(self, shift: Shift, outcome: Outcome) -> str:
+    def _rehearse(self, running: RunningTask, outcome: Outcome) -> str:
         """Take a few steps of chains from across the run, and hash what they give."""
         tracks, digest = self.spec.tracks, hashlib.sha256()
         count = min(tracks, _REHEARSED_TRACKS)
         for track in sorted({i * (tracks - 1) // max(count - 1, 1) for i in range(count)}):
-            stretch, text = self.cell(self.spec.track(track)[0]).rehearse(track, shift)
+            stretch, text = self.cell(self.spec.track(track)[0]).rehearse(track, running)
             digest.update(text.encode())
             if stretch is not None:
                 draws, stats = Layout.of(stretch.draws, 2), Layout.of(stretch.stats, 2)

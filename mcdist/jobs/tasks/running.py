@@ -42,7 +42,7 @@ class Halt:
             raise Abandon
 
 
-class Shift:
+class RunningTask:
     def __init__(self, spec: Spec, task: Task, halt: Halt, record: bool) -> None:
         self.spec, self.n, self.halt = spec, task.n, halt
         self.full, self.short = Tally(spec), Tally(spec, short=task.n)

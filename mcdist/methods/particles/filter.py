@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, OutputError
-from mcdist.jobs.method_outputs import LOG_Z, parts_of, take, values_of
+from mcdist.jobs.method_outputs import parts_of, take, values_of
+from mcdist.records.kinds import LOG_Z
 from mcdist.records.outputs import Arrays, stack
 from mcdist.stats.resampling import SCHEMES
 from mcdist.stats.weights import LARGEST_LOG, times

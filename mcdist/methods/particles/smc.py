@@ -12,9 +12,10 @@ from mcdist.arguments import choice, function, whole
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
-from mcdist.jobs.method_outputs import LOG_Z, WEIGHT, check_axes, helper
+from mcdist.jobs.method_outputs import check_axes
 from mcdist.methods.particles.filter import FIGURES, Swarm
 from mcdist.methods.weighting.proposals import Function, bound, check_taken
+from mcdist.records.kinds import LOG_Z, WEIGHT, helper
 from mcdist.records.outputs import Arrays
 from mcdist.stats.resampling import SCHEMES
 from mcdist.stats.weights import scaled, times

@@ -12,7 +12,7 @@ import numpy as np
 from mcdist.arguments import function
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
-from mcdist.jobs.method_outputs import LOG_WEIGHT, values_of
+from mcdist.jobs.method_outputs import values_of
 from mcdist.methods.weighting.families import Family, Tuner
 from mcdist.methods.weighting.proposals import (
     Density,
@@ -26,6 +26,7 @@ from mcdist.methods.weighting.proposals import (
     log_ratio,
 )
 from mcdist.methods.weighting.weighted import BATCH, RESERVED, Weighted
+from mcdist.records.kinds import LOG_WEIGHT
 from mcdist.records.outputs import Arrays
 
 

@@ -14,7 +14,7 @@ from mcdist.arguments import flag, function, labels
 from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
-from mcdist.jobs.method_outputs import LOG_WEIGHT, LOG_Z, WEIGHT, check_axes, helper, values_of
+from mcdist.jobs.method_outputs import check_axes, values_of
 from mcdist.jobs.params import accepted
 from mcdist.methods.weighting.proposals import (
     Density,
@@ -26,6 +26,7 @@ from mcdist.methods.weighting.proposals import (
     functions_of,
     log_ratio,
 )
+from mcdist.records.kinds import LOG_WEIGHT, LOG_Z, WEIGHT, helper
 from mcdist.records.outputs import Arrays, check_name
 from mcdist.stats.weights import scaled, times
 

@@ -13,15 +13,8 @@ from mcdist.arguments import flag, function
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, Pilot, check_call
 from mcdist.jobs.iid import IID
-from mcdist.jobs.method_outputs import (
-    LOG_WEIGHT,
-    LOG_Z,
-    PEAKS,
-    WEIGHT,
-    check_axes,
-    helper,
-    values_of,
-)
+from mcdist.jobs.method_outputs import check_axes, values_of
+from mcdist.records.kinds import LOG_WEIGHT, LOG_Z, PEAKS, WEIGHT, helper
 from mcdist.records.outputs import Arrays, named, snapshot, stack
 from mcdist.stats.weights import LARGEST_LOG, scaled, times
 

@@ -13,6 +13,7 @@ import mcdist
 from mcdist import IID, summary
 from mcdist.analysis.estimators import base, mean
 from mcdist.analysis.findings import Finding
+from mcdist.records.kinds import KINDS, Kind
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -233,7 +234,7 @@ def test_another_kind_of_estimator_serves_summary_check_and_precision(monkeypatc
     with pytest.raises(mcdist.InputError, match="Upgrade"):
         summary(result)
     monkeypatch.setitem(sys.modules, "scaled", types.SimpleNamespace(estimate=estimate))
-    monkeypatch.setitem(base.KINDS, "scaled", "scaled")
+    monkeypatch.setitem(KINDS, "scaled", Kind("scaled"))
     assert summary(result).loc["scaled", ["mean", "k"]].tolist() == [3, 7]
     assert mcdist.check(result).verdict == "NOT OK: odd (extra)."
     assert mcdist.check(result, "scaled").ok

@@ -274,7 +274,7 @@ def test_a_long_run_moves_to_a_cluster_with_the_same_bits(monkeypatch, tmp_path,
 @pytest.mark.parametrize("what", ["state", "job"])
 def test_a_run_that_cannot_move_goes_on_here(monkeypatch, what):
     monkeypatch.setattr(
-        "mcdist.engine.cluster.placement.Venue.pays", lambda v, p, *_: v.automatic and p.known
+        "mcdist.engine.cluster.placement.Placement.pays", lambda v, p, *_: v.automatic and p.known
     )
 
     class Homebound:
