@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from mcdist.errors import InputError
+from mcdist.jobs.base import check_call
 from mcdist.jobs.introspection import is_compiled
 
 
@@ -35,3 +37,21 @@ def with_params(fn: Callable[..., Any], params: Mapping[str, Any]) -> Callable[.
     """`fn` with the params that it names filled in."""
     given = accepted(fn, params)
     return functools.partial(fn, **given) if given else fn
+
+
+def check_taken(params: Mapping[str, Any], functions: Iterable[Any]) -> None:
+    """Refuse a parameter that none of the functions names."""
+    taken = {name for fn in functions if callable(fn) for name in accepted(fn, params)}
+    if unused := [name for name in params if name not in taken]:
+        raise InputError(
+            f"None of the job's functions takes the parameter {unused[0]!r}. "
+            "Check its spelling, or add it to the arguments of the function that needs it."
+        )
+
+
+def bound(
+    fn: Callable[..., Any], usage: str, leading: int, params: Mapping[str, Any]
+) -> Callable[..., Any]:
+    """`fn` with the params that it names, once it is seen to take `leading` arguments first."""
+    check_call(fn, usage, leading, accepted(fn, params))
+    return with_params(fn, params)

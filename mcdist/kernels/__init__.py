@@ -9,10 +9,12 @@ from mcdist.kernels.local_metropolis import LocalMetropolis
 from mcdist.kernels.metropolis import MetropolisHastings
 from mcdist.kernels.random_walk import RandomWalk
 from mcdist.kernels.slice import Slice
+from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.tempering import Tempering
 from mcdist.stats.chains.finite_chain import FiniteChain
 
 __all__ = [
+    "Context",
     "Cycle",
     "FiniteChain",
     "Gibbs",
@@ -22,6 +24,7 @@ __all__ = [
     "MetropolisHastings",
     "Mixture",
     "RandomWalk",
+    "Round",
     "Slice",
     "Tempering",
     "check_invariance",

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,89 +11,9 @@ from mcdist.jobs.params import accepted
 from mcdist.jobs.stepping import compiled
 from mcdist.jobs.stepping.compiled import Function
 from mcdist.jobs.stepping.sampler import Sampler, Setting
-from mcdist.kernels.support.log_density import (
-    check_harmless,
-    check_start,
-    checked,
-    number,
-    unchanged,
-)
+from mcdist.kernels.support.context import Context, Round
+from mcdist.kernels.support.sampler import KernelSampler
 from mcdist.kernels.support.states import nearby
-
-_ROUNDS = 100
-_LONGEST_ROUND = 4096
-
-
-@dataclass(frozen=True)
-class Round:
-    """Round `index` of the `count` nearly equal ones that make up `warmup` steps.
-
-    There are 100 rounds, fewer if there are fewer steps and more if a round would pass 4,096.
-    """
-
-    index: int
-    count: int
-    warmup: int
-
-    @classmethod
-    def starting(cls, warmup: int, done: int, steps: int) -> Iterator[Round]:
-        """The rounds whose first step is among the `steps` steps after `done`."""
-        count = max(min(warmup, _ROUNDS), -(-warmup // _LONGEST_ROUND))
-        if count:
-            for index in range(-(-done * count // warmup), -(-(done + steps) * count // warmup)):
-                yield cls(index, count, warmup)
-
-    @property
-    def first(self) -> int:
-        """The step at which the round begins."""
-        return self.index * self.warmup // self.count
-
-    @property
-    def steps(self) -> int:
-        return (self.index + 1) * self.warmup // self.count - self.first
-
-    @property
-    def begin(self) -> float:
-        """The share of warm-up that is over when the round begins."""
-        return self.index / self.count
-
-    @property
-    def end(self) -> float:
-        """The share of warm-up that is over when the round ends."""
-        return (self.index + 1) / self.count
-
-    def begins_at(self, share: float) -> bool:
-        """Whether this is the first round to begin at or after `share` of warm-up."""
-        return (self.index - 1) / self.count < share <= self.begin
-
-    def ends_at(self, share: float) -> bool:
-        """Whether this is the first round to end at or after `share` of warm-up."""
-        return self.begin < share <= self.end
-
-
-@dataclass(frozen=True)
-class Context:
-    """Makes the user's functions callable from a kernel, with the run's params filled in."""
-
-    params: Mapping[str, Any]
-    is_compiled: bool
-    alone: bool = True  # no other kernel moves the chain
-
-    def function(self, fn: Function, arguments: int) -> Function:
-        """`fn` as a function of its first `arguments` arguments, and then `params`."""
-        return compiled.caller(fn, arguments, list(self.params), accepted(fn, self.params))
-
-    def _unchecked(self, logp: Function) -> Function:
-        """`logp` as ``density(x, params)``, returning whatever `logp` does."""
-        return self.function(logp, 1)
-
-    def density(self, logp: Function) -> Function:
-        """`logp` as ``density(x, params)``, which raises an error at NaN, +inf or an array."""
-        return checked(self._unchecked(logp))
-
-    def _shared(self) -> Context:
-        """The context of a kernel that takes turns with others."""
-        return dataclasses.replace(self, alone=False)
 
 
 class Kernel:
@@ -179,9 +97,7 @@ class Kernel:
 
     def _sampler(self, setting: Setting) -> Sampler:
         """What moves the chains of a job."""
-        from mcdist.kernels.support.sampler import Driver
-
-        return Driver.of(self, setting)
+        return KernelSampler.of(self, setting)
 
     def _context(self, params: Mapping[str, Any]) -> Context:
         """The context in which this kernel runs alone, holding the params that it uses."""
@@ -189,20 +105,3 @@ class Kernel:
         used = {name for fn in functions for name in accepted(fn, params)}
         is_compiled = bool(functions) and all(map(compiled.is_compiled, functions))
         return Context({name: params[name] for name in params if name in used}, is_compiled)
-
-
-def logp_of(kernel: Kernel) -> Function | None:
-    """The log density that a kernel keeps in ``stats[0]``, if it keeps one."""
-    return getattr(kernel, "logp", None) if kernel.stats[:1] == ("lp",) else None
-
-
-def begin(kernel: Kernel, context: Context, x: Any, params: Any) -> tuple[Any, Any, float]:
-    """`Kernel.start`, and the log density of the start, which must be finite. It is 0 if none."""
-    x, memory = kernel.start(context, x, params)
-    if (logp := logp_of(kernel)) is None:
-        return x, memory, 0.0
-    density = context._unchecked(logp)
-    lp = number(unchanged("logp", lambda given: density(given, params), x))
-    check_start(lp, x)
-    check_harmless("logp", lambda given: density(given, params), kernel._others(context, x, params))
-    return x, memory, lp

@@ -11,7 +11,8 @@ import numpy as np
 from mcdist.arguments import function
 from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import Function, widen
-from mcdist.kernels.base import Context, Kernel
+from mcdist.kernels.base import Kernel
+from mcdist.kernels.support.context import Context
 from mcdist.kernels.support.log_density import check_harmless, number
 from mcdist.kernels.support.states import clone, trial
 

@@ -9,7 +9,8 @@ from typing import Any
 from mcdist.arguments import function, whole
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.stepping.compiled import Function
-from mcdist.kernels.base import Context, Kernel
+from mcdist.kernels.base import Kernel
+from mcdist.kernels.support.context import Context
 from mcdist.kernels.support.log_density import unchanged
 from mcdist.kernels.support.states import trial
 

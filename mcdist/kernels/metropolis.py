@@ -9,7 +9,8 @@ from typing import Any
 from mcdist.arguments import flag, function
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.stepping.compiled import Function, widen
-from mcdist.kernels.base import Context, Kernel
+from mcdist.kernels.base import Kernel
+from mcdist.kernels.support.context import Context
 from mcdist.kernels.support.log_density import check_harmless, number
 from mcdist.kernels.support.states import clone, trial
 

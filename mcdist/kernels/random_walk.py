@@ -13,7 +13,8 @@ from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import Function
 from mcdist.jobs.stepping.observing import Observer
 from mcdist.jobs.stepping.sampler import Sampler, Setting
-from mcdist.kernels.base import Context, Kernel, Round
+from mcdist.kernels.base import Kernel
+from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.support.states import continuous, flat, like, nudged
 from mcdist.kernels.walk.adaptation import first_axes, spread, start_memory, tune_one
 from mcdist.kernels.walk.sampler import WalkSampler

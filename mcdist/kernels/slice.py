@@ -15,7 +15,8 @@ import numpy as np
 
 from mcdist.arguments import function
 from mcdist.jobs.stepping.compiled import Function
-from mcdist.kernels.base import Context, Kernel, Round
+from mcdist.kernels.base import Kernel
+from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.support.states import continuous, flat, like, shifted
 from mcdist.kernels.walk.adaptation import best_size, first_axes, spread, start_memory, tune_one
 

@@ -19,7 +19,8 @@ from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import Function, is_compiled
 from mcdist.jobs.stepping.observing import Observer
 from mcdist.kernels import tempering_ladder
-from mcdist.kernels.base import Context, Kernel, Round
+from mcdist.kernels.base import Kernel
+from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.support.log_density import (
     check_harmless,
     check_start,

@@ -11,7 +11,7 @@ from kernel_targets import assert_cuts_do_not_show, assert_mean, in_pieces, pair
 from mcdist import InputError
 from mcdist.jobs.stepping.sampler import Setting, StepFailure
 from mcdist.kernels import RandomWalk
-from mcdist.kernels.base import Round
+from mcdist.kernels.support.context import Round
 
 
 def normal(x):

@@ -15,13 +15,16 @@ from mcdist.jobs.stepping.loops import CompiledLoop, Loop, at_step
 from mcdist.jobs.stepping.observing import Observer
 from mcdist.jobs.stepping.sampler import Setting, StepFailure, Stretch
 from mcdist.jobs.stepping.step_functions import one_chain
-from mcdist.kernels.base import Context, Kernel, Round, begin, logp_of
+from mcdist.kernels.support.context import Context, Round
+from mcdist.kernels.support.protocol import KernelLike, begin, logp_of
 from mcdist.records.outputs import Arrays, as_array
 
 Rngs = Sequence[np.random.Generator]
 
 
-def loop_of(kernel: Kernel, context: Context, params: Any, observer: Observer, thin: int) -> Loop:
+def loop_of(
+    kernel: KernelLike, context: Context, params: Any, observer: Observer, thin: int
+) -> Loop:
     """The loop that repeats a kernel's move, compiled if all of the user's functions are."""
     move = kernel.mover(context)
     averaged = np.array(["_rate" in name for name in kernel.stats], bool)
@@ -43,16 +46,16 @@ def between_steps(step: int) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Driver:
+class KernelSampler:
     """Moves one chain. Its state is a tuple: the position, the figures and the kernel's memory."""
 
-    kernel: Kernel
+    kernel: KernelLike
     context: Context
     loop: Loop
     warmup: int
 
     @classmethod
-    def of(cls, kernel: Kernel, setting: Setting) -> Driver:
+    def of(cls, kernel: KernelLike, setting: Setting) -> KernelSampler:
         context = kernel._context(setting.params)
         params = tuple(context.params.values())
         loop = loop_of(kernel, context, params, Observer.of(setting), setting.thin)

@@ -17,7 +17,7 @@ import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import Function
-from mcdist.kernels.base import Context, Round
+from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.support.states import flat, like
 from mcdist.kernels.walk import walkers
 from mcdist.kernels.walk.curvature import inverse, refine, survey, unfrozen, widths

@@ -17,7 +17,7 @@ from mcdist.jobs.stepping.compiled import Function, is_compiled
 from mcdist.jobs.stepping.loops import at_step
 from mcdist.jobs.stepping.observing import Observer, join
 from mcdist.jobs.stepping.sampler import Setting, StepFailure, Stretch
-from mcdist.kernels.base import Round
+from mcdist.kernels.support.context import Round
 from mcdist.kernels.support.log_density import (
     check_harmless,
     check_start,

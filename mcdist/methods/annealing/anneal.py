@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from mcdist.arguments import function, refuse_pairs, whole
-from mcdist.errors import InputError, OutputError
+from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.method_outputs import check_axes
+from mcdist.jobs.params import bound, check_taken
+from mcdist.jobs.pilot import successes
 from mcdist.jobs.stepping.compiled import Function
 from mcdist.kernels.support.states import flat
 from mcdist.methods.annealing.annealer import ENERGY, Annealer
 from mcdist.methods.annealing.cooling import geometric
-from mcdist.methods.weighting.proposals import bound, check_taken
 from mcdist.records.outputs import Arrays
 
 _PILOT_STARTS = 4
@@ -170,7 +171,7 @@ class _Anneal(IID):
         job, fn = copy.copy(self), self._fn
         if fn.propose is None and fn.scale is None:
             fn = dataclasses.replace(fn, scale=_scale(fn, params, pilot))
-        walks = _tried(lambda i: fn.survey(pilot(i), params), _PILOT_STARTS)
+        walks = list(successes(lambda i: fn.survey(pilot(i), params), _PILOT_STARTS))
         rises, strides = ([size for walk in walks for size in walk[k]] for k in (0, 1))
         if callable(fn.betas):
             stages, beta = min(fn.steps, _MOST_STAGES), bound(fn.betas, "beta(step)", 1, params)
@@ -197,25 +198,12 @@ class _Anneal(IID):
 
 
 def _scale(fn: Annealer, params: Mapping[str, Any], pilot: Pilot) -> np.ndarray:
-    starts = _tried(lambda i: fn.start(pilot(_PILOT_STARTS + i), params), 16)
+    starts = list(successes(lambda i: fn.start(pilot(_PILOT_STARTS + i), params), 16))
     starts = starts or [fn.start(pilot(_PILOT_STARTS), params)]  # which raises its error
     (low, high), points = fn.limits(starts[0]), np.array([flat(x) for x in starts])
     spread = np.ptp(points, axis=0) / 2
     spread = np.where(spread > 0, spread, np.maximum(np.abs(points[0]), 1.0))
     return np.where(np.isfinite(high - low), (high - low) / 2, spread)
-
-
-def _tried(attempt: Function, count: int) -> list[Any]:
-    """What succeeds. A pilot's failures are left for the run, which says where they happen."""
-    found = []
-    for index in range(count):
-        try:
-            found.append(attempt(index))
-        except OutputError:
-            raise
-        except Exception:
-            continue
-    return found
 
 
 def _typical(sizes: list[float], otherwise: float) -> float:

@@ -13,8 +13,10 @@ from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import check_axes
+from mcdist.jobs.params import bound, check_taken
+from mcdist.jobs.pilot import successes
+from mcdist.jobs.stepping.compiled import Function
 from mcdist.methods.particles.filter import FIGURES, Swarm
-from mcdist.methods.weighting.proposals import Function, bound, check_taken
 from mcdist.records.kinds import LOG_Z, WEIGHT, helper
 from mcdist.records.outputs import Arrays
 from mcdist.stats.resampling import SCHEMES
@@ -172,11 +174,6 @@ class _SMC(IID):
 
 def _first_step(swarm: Swarm, pilot: Pilot) -> Arrays:
     """What is observed after one step. A step that fails only now and then gets more tries."""
-    for index in range(_TRIES - 1):
-        try:
-            return swarm.glimpse(pilot(index))
-        except OutputError:
-            raise
-        except Exception:
-            continue
+    for seen in successes(lambda i: swarm.glimpse(pilot(i)), _TRIES - 1):
+        return seen
     return swarm.glimpse(pilot(_TRIES))

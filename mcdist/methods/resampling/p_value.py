@@ -11,8 +11,9 @@ import numpy as np
 from numpy.random import Generator
 
 from mcdist.arguments import choice, function
-from mcdist.errors import InputError, OutputError
+from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Job, Pilot
+from mcdist.jobs.pilot import successes
 from mcdist.methods.resampling.base import (
     Resampling,
     Samples,
@@ -168,14 +169,9 @@ class NullTest(Resampling):
                     f"The statistic {name!r} of the data is NaN. Look for NaN in data."
                 )
         trials = []
-        for index in range(_PILOT):
-            try:
-                trials.append(job._fn(pilot(index), **params))
-            except OutputError:
-                raise
-            except Exception:  # the run will meet it too, and report it as on_error asks
-                continue
-            Layout.of(job._observed, 0).join(Layout.of(trials[-1], 0))
+        for trial in successes(lambda i: job._fn(pilot(i), **params), _PILOT):
+            Layout.of(job._observed, 0).join(Layout.of(trial, 0))
+            trials.append(trial)
         for name, value in job._observed.items():
             nulls = np.array([trial[name] for trial in trials] or [value], float)
             with np.errstate(all="ignore"):

@@ -14,12 +14,12 @@ from mcdist.arguments import choice, function, refuse_pairs, whole
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Pilot
 from mcdist.jobs.method_outputs import take, values_of
+from mcdist.jobs.params import bound
 from mcdist.methods.weighting.fitting import fit
 from mcdist.methods.weighting.proposals import (
     Density,
     Function,
     Proposal,
-    bound,
     evaluate,
     log_ratio,
 )

@@ -13,14 +13,13 @@ from mcdist.arguments import function
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import values_of
+from mcdist.jobs.params import bound, check_taken
 from mcdist.methods.weighting.families import Family, Tuner
 from mcdist.methods.weighting.proposals import (
     Density,
     Function,
     Proposal,
-    bound,
     check_density,
-    check_taken,
     evaluate,
     functions_of,
     log_ratio,

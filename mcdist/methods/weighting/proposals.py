@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import check_call
 from mcdist.jobs.method_outputs import parts_of, take
-from mcdist.jobs.params import accepted, with_params
+from mcdist.jobs.params import accepted, bound, with_params
 from mcdist.methods.weighting.weighted import log_weights
 from mcdist.variates import draw_from, log_density
 
@@ -49,22 +49,6 @@ def functions_of(name: str, proposal: Any) -> list[Function]:
         f"{name} must be a frozen SciPy distribution, a list of them, a pair of functions "
         f"(sample, logq), or a function that returns one of these; it is {proposal!r:.200}."
     )
-
-
-def check_taken(params: Mapping[str, Any], functions: Iterable[Any]) -> None:
-    """Refuse a parameter that none of the functions names."""
-    taken = {name for fn in functions if callable(fn) for name in accepted(fn, params)}
-    if unused := [name for name in params if name not in taken]:
-        raise InputError(
-            f"None of the job's functions takes the parameter {unused[0]!r}. "
-            "Check its spelling, or add it to the arguments of the function that needs it."
-        )
-
-
-def bound(fn: Function, usage: str, leading: int, params: Mapping[str, Any]) -> Function:
-    """`fn` with the params that it names, once it is seen to take `leading` arguments first."""
-    check_call(fn, usage, leading, accepted(fn, params))
-    return with_params(fn, params)
 
 
 def _event_shape(distribution: Any) -> tuple[int, ...]:

@@ -15,13 +15,11 @@ from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import check_axes, values_of
-from mcdist.jobs.params import accepted
+from mcdist.jobs.params import accepted, bound, check_taken
 from mcdist.methods.weighting.proposals import (
     Density,
     Function,
     Proposal,
-    bound,
-    check_taken,
     evaluate,
     functions_of,
     log_ratio,

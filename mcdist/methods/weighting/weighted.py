@@ -14,6 +14,7 @@ from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, Pilot, check_call
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import check_axes, values_of
+from mcdist.jobs.pilot import successes
 from mcdist.records.kinds import LOG_WEIGHT, LOG_Z, PEAKS, WEIGHT, helper
 from mcdist.records.outputs import Arrays, named, snapshot, stack
 from mcdist.stats.weights import LARGEST_LOG, scaled, times
@@ -118,18 +119,12 @@ class Weighted(IID):
 
     def _glimpse(self, params: Mapping[str, Any], pilot: Pilot) -> Arrays | None:
         """A few samples. Their failures are left for the run, which says where they happen."""
-        rows = []
+        fn, tries = self._fn, _PILOT_REPLICATES
         with warnings.catch_warnings(action="ignore"):
-            for index in range(_PILOT_REPLICATES):
-                try:
-                    if self._vectorized:
-                        size = min(max(self._batch_size, _PILOT_REPLICATES), _PILOT_SAMPLES)
-                        return self._fn(pilot(index), size, **params)
-                    rows.append(snapshot(self._fn(pilot(index), **params)))
-                except OutputError:
-                    raise
-                except Exception:
-                    continue
+            if self._vectorized:
+                size = min(max(self._batch_size, tries), _PILOT_SAMPLES)
+                return next(successes(lambda i: fn(pilot(i), size, **params), tries), None)
+            rows = list(successes(lambda i: snapshot(fn(pilot(i), **params)), tries))
         return stack(rows) if rows else None
 
     def _tally(self, outputs: Arrays) -> tuple[Arrays, dict[str, Any]]:
