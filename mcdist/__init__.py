@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from mcdist.analysis.estimators.anneal import optima as optima
     from mcdist.analysis.estimators.curves import curves as curves
     from mcdist.analysis.estimators.importance import weight_stats as weight_stats
+    from mcdist.analysis.findings import Finding as Finding
+    from mcdist.analysis.findings import Report as Report
     from mcdist.analysis.modes.missing_mass import missing_mass as missing_mass
     from mcdist.analysis.results.loading import load as load
     from mcdist.analysis.results.result import Result as Result
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from mcdist.io.readers.dispatch import read_chains as read_chains
     from mcdist.jobs.chains import Chains as Chains
     from mcdist.jobs.iid import IID as IID
+    from mcdist.records.record import Failure as Failure
     from mcdist.streams import stream as stream
 
 # Names load on first use, so that a worker or `mcdist --help` never pays for xarray or Dask.
@@ -66,11 +69,13 @@ _HOMES = {
     "analysis.combinations.sweeps": ["derivative", "difference"],
     "analysis.checks.thinning": ["thinning"],
     "analysis.estimators.importance": ["weight_stats"],
+    "analysis.findings": ["Finding", "Report"],
     "engine.run": ["run"],
     "errors": ["InputError", "MonteCarloWarning"],
     "io.readers.dispatch": ["read_chains"],
     "jobs.chains": ["Chains"],
     "jobs.iid": ["IID"],
+    "records.record": ["Failure"],
     "streams": ["stream"],
 }
 _MODULES = ["kernels", "methods", "plot", "variates"]

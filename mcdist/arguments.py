@@ -42,12 +42,28 @@ def function(name: str, value: Any) -> None:
         )
 
 
+def limits(bounds: Any, low: Any, high: Any, otherwise: tuple[Any, Any]) -> Any:
+    """`bounds` as it is, or else the pair (low, high), with a missing end from `otherwise`."""
+    if low is None and high is None:
+        return bounds
+    if bounds is not None:
+        raise InputError("Pass low and high, or bounds, but not both: they set the same limits.")
+    return otherwise[0] if low is None else low, otherwise[1] if high is None else high
+
+
+def either(name: str, value: Any, alias: str, aliased: Any) -> Any:
+    """The value of an argument that has two names, at most one of which may be used."""
+    if value is not None and aliased is not None:
+        raise InputError(f"{alias} is another name for {name}. Pass only {name}.")
+    return aliased if value is None else value
+
+
 def refuse_pairs(bounds: Any) -> None:
     """Refuse a pair for each axis where (low, high) is wanted: with two axes it is another box."""
     if isinstance(bounds, list) and bounds and all(isinstance(pair, tuple) for pair in bounds):
         raise InputError(
             "bounds is one pair (lows, highs) here, with each low below its high, and not a pair "
-            f"for each axis as in {bounds!r:.100}. Pass tuple(zip(*bounds))."
+            f"for each axis as in {bounds!r:.100}. Pass low= and high= instead."
         )
 
 

@@ -158,7 +158,7 @@ across_namespaces() {
             --host 10.99.0.$i --nthreads 1 --no-nanny --no-dashboard --dashboard-address 127.0.0.1:0
     done
     for i in 2 3; do await 120 grep -q "Registered to" worker$i.log; done
-    timeout 300 mcdist run slow.py -n 600 --seed 1 --scheduler scheduler.json --store runs/cut \
+    timeout 300 mcdist run slow.py -n 600 --seed 1 --client scheduler.json --store runs/cut \
         --save-every 1 --json >cut.json 2>cut.log &
     local run=$!
     await 120 bash -c '(($(ls runs/cut/parts | wc -l) >= 4))'

@@ -12,8 +12,10 @@ import signal
 import subprocess
 import sys
 import time
+import types
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -31,6 +33,9 @@ def tick():
         env["CALLS"] = str(int(env["CALLS"]) + 1)
         if env["CALLS"] == env.get("STOP_AT"):
             signal.raise_signal(getattr(signal, env["STOP_WITH"]))
+        if env["CALLS"] == env.get("HANG_AT"):
+            Path(env["HUNG"]).touch()
+            time.sleep(3600)
     if "STARTED" in env:
         Path(env.pop("STARTED")).touch()
     if "NAP" in env:
@@ -118,6 +123,18 @@ def counted(job, n, store=None, **options):
 def stopping_after(calls, name="SIGTERM"):
     with environment(CALLS=0, STOP_AT=calls, STOP_WITH=name), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run ended early", MonteCarloWarning)
+        yield
+
+
+@contextlib.contextmanager
+def a_day_passing_after(calls):
+    """Move the clock that time limits go by a day on, once the model has made so many calls."""
+
+    def monotonic():
+        return time.monotonic() + 86_400 * (int(os.environ["CALLS"]) >= calls)
+
+    clock = types.SimpleNamespace(monotonic=monotonic)
+    with environment(CALLS=0), mock.patch("mcdist.engine.signals.time", clock):
         yield
 
 

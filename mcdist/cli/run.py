@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mcdist.arguments import either
 from mcdist.cli import output
 from mcdist.cli.job_file import Params, assignments, load_job, users_code
 from mcdist.errors import InputError
@@ -38,7 +39,8 @@ def run(
     rng: Annotated[str, _text("NAME", "The bit generator.")] = "PCG64DXSM",
     streams: Annotated[str, _text("spawn|jump", "How streams are made.")] = "spawn",
     workers: Annotated[int | None, typer.Option(help="Local processes; 1 for this one.")] = None,
-    scheduler: Annotated[str | None, _text("ADDRESS|FILE", "A Dask scheduler to use.")] = None,
+    client: Annotated[str | None, _text("ADDRESS|FILE", "A Dask scheduler to use.")] = None,
+    scheduler: Annotated[str | None, _text("ADDRESS|FILE", "Another name for --client.")] = None,
     store: Annotated[
         Path | None, _text("FOLDER", "Keep the work here, and resume from it.")
     ] = None,
@@ -65,6 +67,7 @@ def run(
     from mcdist.engine import options, signals
     from mcdist.engine.stored import resume
 
+    client = either("--client", client, "--scheduler", scheduler)
     until = None
     if (rtol, atol, ess, var) != (None, None, None, None):
         until = mcdist.Precision(rtol=rtol, atol=atol, ess=ess, var_names=var)
@@ -87,7 +90,7 @@ def run(
             rng=rng,
             streams=streams,
             workers=workers,
-            client=scheduler,
+            client=client,
             store=store,
             shard=shard,
             time_limit=limit and max(limit - (time.monotonic() - began), limit / 2),

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mcdist.analysis.modes.missing_mass import missing_mass
 from mcdist.analysis.modes.survey import mode_labels
+from mcdist.arguments import either
 from mcdist.plot.canvas import (
     COLOURS,
     GREY,
@@ -36,6 +37,7 @@ def modes(
     x: Any,
     logp: Callable[..., Any] | None = None,
     *,
+    var_names: Any = None,
     var: Any = None,
     seed: int | None = None,
     figure: Figure | None = None,
@@ -44,8 +46,8 @@ def modes(
 
     The panels show the draws in the two columns that best part the modes, each chain's mode along
     its length, and the shares. Given `logp`, the true weights stand beside them, with bars of two
-    standard errors. `x`, `logp`, `var` and `seed` are as for `mcdist.missing_mass`, and `figure`
-    is an empty figure to draw on.
+    standard errors. `x`, `logp`, `var_names` (or `var`) and `seed` are as for
+    `mcdist.missing_mass`, and `figure` is an empty figure to draw on.
 
     Examples
     --------
@@ -55,9 +57,10 @@ def modes(
     >>> figure.axes[0].get_title("left")
     '2 modes found'
     """
+    names = either("var_names", var_names, "var", var)
     figure = new_figure(figure, *SIZE)
-    found = missing_mass(x, logp, var=var, seed=seed)
-    return paint_modes(figure, found, mode_labels(x, logp, var=var, seed=seed))
+    found = missing_mass(x, logp, var_names=names, seed=seed)
+    return paint_modes(figure, found, mode_labels(x, logp, var=names, seed=seed))
 
 
 def paint_modes(figure: Figure, found: xr.Dataset, labels: xr.Dataset) -> Figure:

@@ -99,6 +99,48 @@ OTHERS = [
     mcdist.optima,
     lambda result: mcdist.compare(result, result),
 ]
+# Whether each analysis, in the order above, answers (y) or refuses (-) each of the runs.
+#                 iid
+#                 | iid kept
+#                 | | iid swept
+#                 | | | chains
+#                 | | | | chains streamed
+#                 | | | | | sobol
+#                 | | | | | | stratified
+#                 | | | | | | | importance
+#                 | | | | | | | | self-normalised swept
+#                 | | | | | | | | | smc
+#                 | | | | | | | | | | bootstrap
+#                 | | | | | | | | | | | anneal
+#                 | | | | | | | | | | | | empty
+ANSWERS = """\
+batch_means       - y y y y y - - - - - - -
+mcse              y y y y y y y - - - - - -
+mcse_by_ess       - y y y - y - - - - y y -
+ess               - y y y y y - - - - y y -
+rhat              - y y y y y - - - - y y -
+autocorr          - y y y - y - - - - y y -
+autocorr_time     - y y y y y - - - - y y -
+burn_in           - - - y y - - - - - - - -
+thinning          - - - y y - - - - - - - -
+missing_mass      - y - y - y - - - - y y -
+delta             y y y y y y y - - - - - -
+control_variates  y y y y y y y - - - - - -
+plot.trace        y y y y y y y - - - y y -
+plot.rank         y y y y y y y - - - y y -
+plot.autocorr     y y y y y y y - - - y y -
+plot.running      y y y y y y y - - - - - -
+plot.batch_means  y y y y y y y - - - - - -
+ecdf              - y y y - - - y y - y - -
+density           - y y y - - - y y - y - -
+quantile          - y y y - - - y y - y - -
+difference        - - y - - - y - y - - - -
+derivative        - - y - - - y - y - - - -
+weight_stats      - - - - - - - y y - - - -
+curves            - - - - - - - - - y - - -
+optima            - - - - - - - - - - - y -
+compare           y y y y y y y y y y y y -
+"""
 
 
 @functools.cache
@@ -111,13 +153,18 @@ def result_of(name):
 def test_each_analysis_answers_or_refuses_in_words(name):
     result = result_of(name)
     assert result.check().verdict in repr(result) or name == "empty"
-    for analysis in (*UNWEIGHTED, *OTHERS):
+    rows, column = [row.split() for row in ANSWERS.splitlines()], 1 + list(RUNS).index(name)
+    found = {}
+    for row, analysis in zip(rows, (*UNWEIGHTED, *OTHERS), strict=True):
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
             try:
                 assert analysis(result) is not None
+                found[row[0]] = "y"
             except mcdist.InputError as error:
                 assert str(error).endswith("."), analysis
+                found[row[0]] = "-"
+    assert found == {row[0]: row[column] for row in rows}
 
 
 @pytest.mark.parametrize("name", WEIGHTED)

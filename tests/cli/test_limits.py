@@ -79,21 +79,22 @@ def test_a_time_limit_ends_one_very_long_batch(tmp_path):
 @pytest.mark.parametrize("until", [None, mcdist.Precision(atol=1e-9)], ids=["plain", "until"])
 def test_a_time_limit_keeps_all_finished_work(until, tmp_path):
     run(models.job, 50, tmp_path)
-    with models.environment(NAP=0.005):
-        result = run(models.job, 10**9, tmp_path, time_limit=0.5, until=until)
-    assert not result.complete
+    with models.environment(NAP=0.005), models.a_day_passing_after(20):
+        result = run(models.job, 10**9, tmp_path, time_limit="1h", until=until)
+    assert not result.complete and result.n > 50
     all_stored({"n": result.n}, tmp_path)
 
 
 def test_slurms_end_time(tmp_path):
-    end = int(time.time()) + 3
-    with models.environment(NAP=0.005, SLURM_JOB_END_TIME=end), pytest.warns(match="Slurm's time"):
+    slurm = models.environment(NAP=0.005, SLURM_JOB_END_TIME=int(time.time()) + 3600)
+    with slurm, models.a_day_passing_after(20), pytest.warns(match="Slurm's time"):
         result = run(models.job, 10**9, tmp_path)
     all_stored({"n": result.n}, tmp_path)
 
 
 def test_an_older_slurm_is_asked_with_squeue(tmp_path):
     squeue = tmp_path / "squeue"
+    run(models.job, 50, tmp_path / "store")  # so that there is work, however soon the end comes
     squeue.write_text(f'#!/bin/sh\necho "$@" > "{tmp_path}/asked"\necho 0:01\n')
     squeue.chmod(0o755)
     array = {"SLURM_JOB_ID": 9, "SLURM_ARRAY_JOB_ID": 7, "SLURM_ARRAY_TASK_ID": 2}

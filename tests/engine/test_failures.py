@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 from core_models import ar1, dispersed
+from store_models import a_day_passing_after, tick
 
 import mcdist
 from mcdist import IID, Chains, MonteCarloWarning
@@ -88,9 +89,13 @@ def test_a_signal_keeps_the_finished_work_and_gives_up_a_stuck_call(name):
 
 
 def test_a_time_limit_leaves_the_start_of_the_whole_run():
-    job = Chains(ar1, dispersed, warmup=0)
-    with pytest.warns(MonteCarloWarning, match="time limit"):
-        part = mcdist.run(job, 10**7, seed=1, workers=1, time_limit=0.5)
+    def step(rng, x):
+        tick()
+        return ar1(rng, x)
+
+    job = Chains(step, dispersed, warmup=0, batch_size=10)
+    with a_day_passing_after(1000), pytest.warns(MonteCarloWarning, match="time limit"):
+        part = mcdist.run(job, 10**7, seed=1, workers=1, time_limit="1h")
     assert 0 < part.n < 10**7
     whole = mcdist.run(job, part.n, seed=1, workers=1)
     assert part.draws.equals(whole.draws.sel(chain=part.draws["chain"]))

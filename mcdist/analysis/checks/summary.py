@@ -11,7 +11,7 @@ import pandas as pd
 from mcdist.analysis.estimators.assess import assess
 from mcdist.analysis.estimators.base import Request
 from mcdist.analysis.findings import Finding
-from mcdist.arguments import check_level, choice, names_asked
+from mcdist.arguments import check_level, choice, limits, names_asked
 from mcdist.errors import InputError, warn
 from mcdist.stats.intervals import chebyshev_interval
 
@@ -24,6 +24,8 @@ def summary(
     *,
     level: float = 0.95,
     interval: str = "auto",
+    low: float | None = None,
+    high: float | None = None,
     bounds: tuple[float, float] | None = None,
 ) -> pd.DataFrame:
     """Each quantity's mean, with its Monte Carlo error.
@@ -39,8 +41,10 @@ def summary(
     interval : {"auto", "chebyshev", "hoeffding"}
         "auto" is Student's, lengthened on the side of a long tail, or for a proportion a score
         or exact interval. The others are wider and assume less. Hoeffding's is for IID results.
-    bounds : (float, float), optional
+    low, high : float, optional
         For Hoeffding's interval, the least and greatest possible sample. Bools need none.
+    bounds : (low, high), optional
+        Another way to give `low` and `high`.
 
     Returns
     -------
@@ -65,6 +69,7 @@ def summary(
     (True, 1.0)
     """
     level = check_level(level)
+    bounds = limits(bounds, low, high, (None, None))
     choice("interval", interval, ("auto", "chebyshev", "hoeffding"))
     request = Request(
         names_asked(var_names), level, interval=interval, bounds=_bounds(bounds, interval)
@@ -72,8 +77,8 @@ def summary(
     found = assess(x, request)
     table = found.table
     if interval == "chebyshev":
-        low, high = chebyshev_interval(table["mean"], table["mcse"], request.level)
-        table = table.assign(ci_low=low, ci_high=high)
+        ends = chebyshev_interval(table["mean"], table["mcse"], request.level)
+        table = table.assign(ci_low=ends[0], ci_high=ends[1])
     _warn(found.findings)
     return with_notes(table, found.findings)
 
@@ -92,13 +97,13 @@ def _bounds(bounds: Any, interval: str) -> tuple[float, float] | None:
     if bounds is None:
         return None
     if interval != "hoeffding":
-        raise InputError("bounds serves only interval='hoeffding'. Pass that too, or neither.")
+        raise InputError("low, high and bounds serve only interval='hoeffding'. Pass that too.")
     try:
         low, high = map(float, bounds)
     except (TypeError, ValueError):
         low = high = math.nan
     if not -math.inf < low < high < math.inf:
-        raise InputError(f"bounds must be two finite numbers, the lower first, not {bounds!r}.")
+        raise InputError(f"low and high must be finite numbers, the lower first, not {bounds!r}.")
     return low, high
 
 

@@ -12,7 +12,7 @@ from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_
 from mcdist.analysis.draws.inputs import choose
 from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.analysis.findings import listed
-from mcdist.arguments import whole
+from mcdist.arguments import limits, whole
 from mcdist.errors import InputError
 from mcdist.stats.distributions import smoothing
 from mcdist.stats.distributions.bandwidth import choose_kernel
@@ -30,6 +30,8 @@ def density(
     var_names: str | Iterable[str] | None = None,
     *,
     at: Any = None,
+    low: Any = None,
+    high: Any = None,
     bounds: Any = None,
     bandwidth: Any = None,
     points: int | None = None,
@@ -49,8 +51,10 @@ def density(
     at : array_like, optional
         Points shaped (point,) or (point, column), in place of a grid. Each costs a pass over the
         draws.
+    low, high : float, or a list or dict with one for each column, optional
+        Where the distribution ends, with None for no end. No mass is put beyond.
     bounds : (low, high), or a list or dict of these, optional
-        Where each column's distribution ends, with None for no end. No mass is put beyond.
+        Another way to give `low` and `high`.
     bandwidth : float or list of float, optional
         The kernel's standard deviation along each column, in its own units.
     points : int, optional
@@ -86,6 +90,10 @@ def density(
             raise InputError("Pass `at` for given points or `points` for a grid, not both.")
     dims = [f"{n}_value" if n in _OUTPUTS else n for n in names] if dim > 1 else ["value"]
     refuse_clash(samples.sweep, [*_OUTPUTS, *dims])
+    if (given := limits(bounds, low, high, (None, None))) is not bounds:
+        bounds = list(
+            zip(_each("low", given[0], names), _each("high", given[1], names), strict=True)
+        )
     ends, widths = _bounds(bounds, names), _widths(bandwidth, dim)
     at = None if at is None else _points(at, dim)
     cells = [_checked(samples.joint(place), names, ends) for place in np.ndindex(samples.shape)]
@@ -196,6 +204,19 @@ def _checked(sample: Sample, names: list[str], bounds: np.ndarray) -> Sample:
     return sample
 
 
+def _each(name: str, end: Any, names: list[str]) -> list[Any]:
+    """`low` or `high`, as one value for each column."""
+    if isinstance(end, Mapping):
+        choose(names, list(end) or None)
+        return [end.get(column) for column in names]
+    try:
+        return list(np.broadcast_to(np.array(end, object), len(names)))
+    except ValueError:
+        raise InputError(
+            f"{name} must be a number, or a list or dict for {listed(names)}; not {end!r:.100}."
+        ) from None
+
+
 def _bounds(bounds: Any, names: list[str]) -> np.ndarray:
     """Shaped (column, 2), and infinite where there is none."""
     pairs = [None] * len(names) if bounds is None else bounds
@@ -211,8 +232,8 @@ def _bounds(bounds: Any, names: list[str]) -> np.ndarray:
         ends = np.empty(0)
     if ends.shape != (len(names), 2) or not (ends[:, 0] < ends[:, 1]).all():
         raise InputError(
-            f"bounds must give (low, high) for each of {listed(names)}, with None for no end, as "
-            f"in {{{names[0]!r}: (0, None)}}; not {bounds!r}."
+            f"The bounds must give each of {listed(names)} a low below its high, or None for no "
+            f"end, as in low={{{names[0]!r}: 0}}; they are {bounds!r}."
         )
     return ends
 

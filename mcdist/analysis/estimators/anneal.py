@@ -45,7 +45,7 @@ def optima(result: Any, *, by: str | None = None, tolerance: float | None = None
     Examples
     --------
     >>> import mcdist
-    >>> job = mcdist.methods.anneal(lambda x: (x**2 - 1) ** 2, bounds=(-2, 2), steps=500)
+    >>> job = mcdist.methods.anneal(lambda x: (x**2 - 1) ** 2, low=-2, high=2, steps=500)
     >>> found = mcdist.optima(mcdist.run(job, 20, seed=1))
     >>> sorted(found["x"].values.round(2).tolist()), int(found["starts"].sum())
     ([-1.0, 1.0], 20)

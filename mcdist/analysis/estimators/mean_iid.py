@@ -99,12 +99,12 @@ def _hoeffding(
     least, most = request.bounds or (0.0, 1.0)
     if request.bounds is None and not rows.is_bool.all():
         raise InputError(
-            f"Hoeffding's interval for {rows.names[rows.is_bool.argmin()]!r} needs bounds=(low, "
-            "high), the least and greatest values that a sample could ever take."
+            f"Hoeffding's interval for {rows.names[rows.is_bool.argmin()]!r} needs bounds: pass "
+            "low and high, the least and greatest values that a sample could ever take."
         )
     for i, name in rows.where((figures["low"] < least) | (figures["high"] > most)):
         raise InputError(
             f"{name!r} took values from {figures['low'][i]:g} to {figures['high'][i]:g}, outside "
-            f"bounds=({least:g}, {most:g}). Widen them, or leave it out with var_names."
+            f"low={least:g} and high={most:g}. Widen them, or leave it out with var_names."
         )
     return hoeffding_interval(figures["mean"], count, least, most, request.level)

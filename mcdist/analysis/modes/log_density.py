@@ -133,7 +133,7 @@ def caller_for(logp: Callable[..., Any], variables: xr.Dataset, draws: np.ndarra
         raise InputError(
             f"logp could not be evaluated at a draw ({type(failures[0]).__name__}: {failures[0]}). "
             f"It was given {given}, and must return the log density as one number. Choose its "
-            "variables with var=, and fix any other arguments with functools.partial."
+            "variables with var_names, and fix any other arguments with functools.partial."
         ) from failures[0]
     heights = caller(evenly(draws, 200))
     if (lost := np.isinf(heights).mean()) > 0.05:

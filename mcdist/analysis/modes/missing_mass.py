@@ -12,6 +12,7 @@ from mcdist.analysis.draws.inputs import record_of
 from mcdist.analysis.findings import printable
 from mcdist.analysis.modes import notes
 from mcdist.analysis.modes.survey import survey
+from mcdist.arguments import either
 from mcdist.errors import warn
 from mcdist.stats.modes.unseen import good_turing_visits
 
@@ -20,6 +21,7 @@ def missing_mass(
     x: Any,
     logp: Callable[..., Any] | None = None,
     *,
+    var_names: str | Iterable[str] | None = None,
     var: str | Iterable[str] | None = None,
     seed: int | None = None,
 ) -> xr.Dataset:
@@ -38,8 +40,10 @@ def missing_mass(
         variable as a number or an array, and several as a dict (or, if it cannot take that, as one
         flat vector). It may be plain, vectorized along a first axis, or compiled by Numba, and is
         evaluated at about 12,000 points a mode.
-    var : str or list of str, optional
+    var_names : str or list of str, optional
         The variables that make up a position. By default, all but the sampler's own columns.
+    var : str or list of str, optional
+        Another name for `var_names`.
     seed : int, optional
         For the search and the bridge sampling. Without it, the answer still repeats.
 
@@ -71,7 +75,7 @@ def missing_mass(
     >>> round(float(found["mean"]))
     8
     """
-    found = survey(x, logp, var, seed)
+    found = survey(x, logp, either("var_names", var_names, "var", var), seed)
     spec = record.spec if (record := record_of(x)) is not None else None
     order, weights, labelled = found.order, found.weights, found.positions.labelled
     members = (found.draws[found.modes.label == mode] for mode in order)

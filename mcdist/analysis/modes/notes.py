@@ -78,7 +78,7 @@ def doubts(found: Survey, spec: Spec | None) -> Iterator[str]:
     if found.ignored:
         yield (
             f"logp does not depend on {found.ignored}, so it is not a density of the draws. "
-            "Choose its variables with var=, and have it return -inf outside their bounds."
+            "Choose its variables with var_names, and have it return -inf outside their bounds."
         )
     # Another tool's lp may rightly differ, by the Jacobian of its own transforms.
     if found.lp_gap and spec is not None:
@@ -106,7 +106,7 @@ def doubts(found: Survey, spec: Spec | None) -> Iterator[str]:
         total = found.positions.non_finite + len(found.draws)
         yield (
             f"{found.positions.non_finite:,} of the {total:,} draws read are NaN or infinite and "
-            "were left out. Find their cause, or leave the variable out with var=."
+            "were left out. Find their cause, or leave the variable out with var_names."
         )
     if found.modes.capped:
         yield f"The search stopped at its limit of {MOST_PARTS} modes, so some may be merged."

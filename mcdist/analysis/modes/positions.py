@@ -41,7 +41,7 @@ class Positions:
         if not 0 < columns <= MOST_COLUMNS:
             raise InputError(
                 f"A draw has {columns:,} numbers, and modes are sought among 1 to {MOST_COLUMNS}. "
-                "Choose the variables that may differ between modes with var=."
+                "Choose the variables that may differ between modes with var_names."
             )
         lengths = chain_lengths(variables)
         padded = len(lengths) * int(lengths.max(initial=0))
@@ -57,7 +57,8 @@ class Positions:
             broken = np.flatnonzero(~np.isfinite(values[real]).all(axis=0))
             advice = "Run the chains for longer."
             if len(broken):
-                advice = f"{names[broken[0]]!r} has NaN or infinite values: leave it out with var=."
+                name = names[broken[0]]
+                advice = f"{name!r} has NaN or infinite values: leave it out with var_names."
             raise InputError(
                 f"Finding modes needs at least {FEWEST_DRAWS} finite draws, but there are "
                 f"{usable.sum()}. {advice}"

@@ -15,7 +15,8 @@ from mcdist.kernels.support.log_density import check_harmless, check_start, numb
 class KernelLike(Protocol):
     """The part of `Kernel` that its sampler calls. `Kernel` documents each member."""
 
-    stats: tuple[str, ...]
+    @property
+    def stats(self) -> tuple[str, ...]: ...
 
     def mover(self, context: Context) -> Function: ...
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import function, refuse_pairs, whole
+from mcdist.arguments import function, limits, refuse_pairs, whole
 from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
@@ -39,6 +39,8 @@ def anneal(
     apply: Function | None = None,
     steps: int = 10_000,
     beta: Any = None,
+    low: Any = None,
+    high: Any = None,
     bounds: Any = None,
     scale: Any = None,
     observe: Function | None = None,
@@ -52,7 +54,8 @@ def anneal(
     energy : callable
         ``energy(x, **params)``: a number, or +inf for a state that is forbidden.
     init : callable or state
-        ``init(rng, **params) -> x``, or one state for every start. By default, uniform in `bounds`.
+        ``init(rng, **params) -> x``, or one state for every start. By default, uniform between
+        `low` and `high`.
     propose : callable, optional
         ``propose(rng, x, **params) -> y``, given a copy of the state, which may be anything.
         Without it the state is continuous, and moves by steps that size themselves.
@@ -65,11 +68,13 @@ def anneal(
         The inverse temperature. A tuple ``(first, last)`` is geometric; a list's values each
         get an equal share of the steps; ``beta(step, **params)`` is any schedule. By default it is
         geometric, from the changes in energy that a short pilot sees.
+    low, high : float or array, optional
+        Without `propose`, limits on the coordinates. By default there are none.
     bounds : (low, high), optional
-        Without `propose`, limits on the coordinates: numbers or arrays.
+        Another way to give `low` and `high`.
     scale : float or array, optional
-        Without `propose`, the size of the longest usual step. By default half the width of
-        `bounds`, or else the spread of the starts.
+        Without `propose`, the size of the longest usual step. By default half the way from
+        `low` to `high`, or else the spread of the starts.
     observe : callable, optional
         ``observe(x, **params)`` turns each start's best state into the numbers that are kept.
     dims, coords
@@ -84,7 +89,7 @@ def anneal(
     Examples
     --------
     >>> import mcdist
-    >>> job = mcdist.methods.anneal(lambda x: (x**2 - 1) ** 2 + x / 4, bounds=(-2, 2), steps=500)
+    >>> job = mcdist.methods.anneal(lambda x: (x**2 - 1) ** 2 + x / 4, low=-2, high=2, steps=500)
     >>> found = mcdist.optima(mcdist.run(job, 10, seed=1))
     >>> round(float(found["x"][0]), 2)
     -1.03
@@ -95,14 +100,15 @@ def anneal(
             function(name, fn)
     if apply and not propose:
         raise InputError("apply needs propose, which says what change to make.")
+    bounds = limits(bounds, low, high, (-np.inf, np.inf))
     if propose and (bounds is not None or scale is not None):
         raise InputError(
-            "bounds and scale are for anneal's own steps. With propose, return +inf from energy "
-            "for a state that is forbidden."
+            "low, high, bounds and scale are for anneal's own steps. With propose, return +inf "
+            "from energy for a state that is forbidden."
         )
     bounds = None if bounds is None else _bounds(bounds)
     if init is None and (bounds is None or not np.isfinite(bounds).all()):
-        raise InputError("anneal needs init, or finite bounds within which to draw its starts.")
+        raise InputError("anneal needs init, or finite bounds, low and high, for its starts.")
     if scale is not None and not (np.isfinite(scale := _numbers(scale)) & (scale > 0)).all():
         raise InputError("scale must be a positive number, or an array of them.")
     steps = whole("steps", steps, 1, 10**12)
@@ -126,7 +132,7 @@ def _bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
         low = high = np.array(np.nan)
     if not (low < high).all():
         raise InputError(
-            "bounds must be a pair (low, high) of numbers or arrays, with each low below its high, "
+            "The bounds (low, high) must be two numbers or arrays, with each low below its high, "
             f"not {bounds!r:.100}."
         )
     return low.copy(), high.copy()

@@ -21,6 +21,8 @@ def crude(
     f: Callable[..., Any],
     dim: int,
     *,
+    low: Any = None,
+    high: Any = None,
     bounds: Any = None,
     batch_size: int | None = None,
     keep: bool = False,
@@ -36,9 +38,11 @@ def crude(
         array, or a dict of arrays. No point lies on the boundary, and f may overwrite `u`.
     dim : int
         The number of coordinates, at most 2**20.
+    low, high : float, or list with one for each axis, optional
+        Integrate over the box between these, which are 0 and 1 by default. Outputs are multiplied
+        by its volume, so that their mean is the integral and not the average.
     bounds : (low, high), or one such pair for each axis, optional
-        Integrate over this box. Outputs are multiplied by its volume, so that their mean is the
-        integral and not the average.
+        Another way to give `low` and `high`.
     batch_size : int, optional
         The most points in one call of f: 16,384, or fewer above 32 dimensions.
     keep : bool
@@ -50,11 +54,11 @@ def crude(
     Examples
     --------
     >>> import numpy as np, mcdist
-    >>> job = mcdist.methods.crude(lambda x: np.sin(x[:, 0]), 1, bounds=(0, np.pi))
+    >>> job = mcdist.methods.crude(lambda x: np.sin(x[:, 0]), 1, low=0, high=np.pi)
     >>> round(float(mcdist.run(job, 10**6, seed=1).summary().loc["x", "mean"]), 2)
     2.0
     """
-    box = Box.of(dim, bounds)
+    box = Box.of(dim, bounds, low, high)
     return Replicated("crude", f, _Uniform(box), box, batch_size, keep, dims, coords)
 
 
@@ -62,6 +66,8 @@ def antithetic(
     f: Callable[..., Any],
     dim: int,
     *,
+    low: Any = None,
+    high: Any = None,
     bounds: Any = None,
     batch_size: int | None = None,
     keep: bool = False,
@@ -80,7 +86,7 @@ def antithetic(
     >>> round(float(mcdist.run(job, 10**5, seed=1).summary().loc["x", "mean"]), 3)
     1.718
     """
-    box = Box.of(dim, bounds)
+    box = Box.of(dim, bounds, low, high)
     return Replicated("antithetic", f, _Mirrored(box), box, batch_size, keep, dims, coords)
 
 
@@ -89,6 +95,8 @@ def latin_hypercube(
     dim: int,
     *,
     points: int = 100,
+    low: Any = None,
+    high: Any = None,
     bounds: Any = None,
     batch_size: int | None = None,
     keep: bool = False,
@@ -104,7 +112,7 @@ def latin_hypercube(
     ----------
     points : int
         Points in a hypercube; n is rounded up to a multiple. Times `dim`, at most 2**24.
-    f, dim, bounds, batch_size, keep, dims, coords
+    f, dim, low, high, bounds, batch_size, keep, dims, coords
         As for `crude`.
 
     Examples
@@ -114,7 +122,7 @@ def latin_hypercube(
     >>> round(float(mcdist.run(job, 10**4, seed=1).summary().loc["x", "mean"]), 2)
     10.0
     """
-    box, points = Box.of(dim, bounds), whole("points", points, 2)
+    box, points = Box.of(dim, bounds, low, high), whole("points", points, 2)
     check_size(points, box.dim)
     design = _Latin(box, points)
     return Replicated("latin_hypercube", f, design, box, batch_size, keep, dims, coords)
@@ -125,6 +133,8 @@ def sobol(
     dim: int,
     *,
     points: int = 256,
+    low: Any = None,
+    high: Any = None,
     bounds: Any = None,
     batch_size: int | None = None,
     keep: bool = False,
@@ -142,7 +152,7 @@ def sobol(
         Points in the net: a power of two, to a multiple of which n is rounded up. The gain over
         `crude` grows with it, and not with n, so for a long run raise it towards n / 32. Times
         `dim`, at most 2**24.
-    f, dim, bounds, batch_size, keep, dims, coords
+    f, dim, low, high, bounds, batch_size, keep, dims, coords
         As for `crude`, but `dim` is at most 21,201.
 
     Examples
@@ -153,7 +163,7 @@ def sobol(
     >>> result.n, round(float(result.summary().loc["x", "mean"]), 4)
     (102400, 0.125)
     """
-    box = Box.of(whole("dim", dim, 1, designs.SOBOL_DIMENSIONS), bounds)
+    box = Box.of(whole("dim", dim, 1, designs.SOBOL_DIMENSIONS), bounds, low, high)
     points = whole("points", points, 2)
     bits = points.bit_length() - 1
     if points != 2**bits:

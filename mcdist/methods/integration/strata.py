@@ -40,6 +40,8 @@ def stratified(
     costs: Sequence[float] | None = None,
     points: int | None = None,
     pilot: int | None = None,
+    low: Any = None,
+    high: Any = None,
     bounds: Any = None,
     batch_size: int | None = None,
     keep: bool = False,
@@ -77,7 +79,7 @@ def stratified(
     pilot : int, optional
         For optimal allocation, the pilot's points in each stratum: by default 4,096 in all, and
         16 or more each. They come from separate streams, and do not count towards n.
-    bounds, batch_size, keep, dims, coords
+    low, high, bounds, batch_size, keep, dims, coords
         As for `crude`.
 
     Examples
@@ -111,15 +113,16 @@ def stratified(
                 "Give dim, for a grid on the unit cube; or for strata of your own, both sampler "
                 "and probabilities."
             )
-        box = Box.of(dim, bounds)
+        box = Box.of(dim, bounds, low, high)
         divisions = _divisions(strata, box.dim, _POINTS // _ROOM if optimal else _POINTS)
         chances = np.full(math.prod(divisions), 1 / math.prod(divisions))
         design = _Grid(chances, np.ones(0, int), box, divisions)
     else:
         function("sampler", sampler)
-        if dim is not None or strata is not None or bounds is not None:
+        if any(given is not None for given in (dim, strata, low, high, bounds)):
             raise InputError(
-                "dim, strata and bounds describe a grid. With a sampler, give probabilities alone."
+                "dim, strata, low, high and bounds describe a grid. With a sampler, give "
+                "probabilities alone."
             )
         box, chances = Box(1), _probabilities(probabilities)
         design = _Own(chances, np.ones(0, int), sampler)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcdist.arguments import choice, function, refuse_pairs, whole
+from mcdist.arguments import choice, function, limits, refuse_pairs, whole
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Pilot
 from mcdist.jobs.method_outputs import take, values_of
@@ -33,7 +33,7 @@ _FEWEST_HITS = 10
 _ELITE = 0.05
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Family:
     """Proposals with parameters, which `importance` tunes by pilot runs before it samples.
 
@@ -50,8 +50,10 @@ class Family:
         ``score(x, **params)``: how near each point came to a rare event. While a pilot sees few
         hits, the proposal moves towards the best scores. Without it, parameters ever further from
         `start` are tried until there are hits.
+    low, high : float or array, optional
+        Limits on `theta`. By default there are none.
     bounds : (low, high), optional
-        Limits on `theta`, each a number or an array.
+        Another way to give `low` and `high`.
     pilot : int
         Samples in each round, of which there are 3 to about 100. They use streams of their own,
         and count towards neither n nor the estimate.
@@ -78,7 +80,23 @@ class Family:
     bounds: Any = None
     pilot: int = 10_000
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        member: Function,
+        start: Any,
+        *,
+        by: str = "variance",
+        score: Function | None = None,
+        low: Any = None,
+        high: Any = None,
+        bounds: Any = None,
+        pilot: int = 10_000,
+    ) -> None:
+        # A store knows its job by the attributes, so both spellings must leave the same ones.
+        bounds = limits(bounds, low, high, (-np.inf, np.inf))
+        vars(self).update(
+            member=member, start=start, by=by, score=score, bounds=bounds, pilot=pilot
+        )
         function("member", self.member)
         if self.score is not None:
             function("score", self.score)
@@ -91,12 +109,12 @@ class Family:
         refuse_pairs(self.bounds)
         try:
             start = np.array(self.start, float)
-            limits = (-np.inf, np.inf) if self.bounds is None else self.bounds
-            low, high = (np.broadcast_to(np.array(end, float), start.shape) for end in limits)
+            ends = (-np.inf, np.inf) if self.bounds is None else self.bounds
+            low, high = (np.broadcast_to(np.array(end, float), start.shape) for end in ends)
         except (TypeError, ValueError):
             raise InputError(
-                "start must be a number or an array, and bounds a pair (low, high) of numbers or "
-                f"of arrays of its shape; they are {self.start!r:.100} and {self.bounds!r:.100}."
+                "start must be a number or an array, and the bounds (low, high) two numbers or "
+                f"arrays of its shape; they are {self.start!r:.100} and {self.bounds!r:.100}."
             ) from None
         if not (0 < start.size <= 100 and np.isfinite(start).all()):
             raise InputError(f"start must be 1 to 100 finite numbers, not {self.start!r:.100}.")

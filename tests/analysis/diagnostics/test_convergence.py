@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +39,34 @@ def test_they_match_rs_posterior(reference):
     table = mcdist.summary(draws)
     expected = theirs[["rhat_rank", "ess_bulk", "ess_tail"]]
     np.testing.assert_allclose(table[["rhat", "ess_bulk", "ess_tail"]], expected, rtol=0, atol=1e-6)
+
+
+def made(chains, n, r):
+    """The autoregressions that posterior_values.R makes."""
+    state, x = 1, np.zeros((chains, n + 1))
+    for chain, i in np.ndindex(chains, n):
+        state = state * 16807 % 2147483647
+        x[chain, i + 1] = r * x[chain, i] + state / 2147483647 - 0.5
+    return x[:, 1:]
+
+
+OUR_DRAWS = {
+    "sticky": made(4, 500, 0.9),
+    "alternating": made(2, 301, -0.4),
+    "apart": made(3, 200, 0.5) * [[1], [1], [3]] + [[0], [0.3], [0]],
+    "skewed": np.exp(4 * made(4, 250, 0.6)),
+    "tied": np.floor(4 * made(4, 250, 0.7)),
+}
+
+
+@pytest.mark.parametrize("name", OUR_DRAWS)
+def test_they_match_rs_posterior_on_our_own_draws(name):
+    theirs = pd.read_csv(Path(__file__).with_name("posterior_values.txt"), sep=" ")[name]
+    ours = {
+        figure: function(OUR_DRAWS[name], method, **({"prob": prob} if prob else {}))
+        for figure, (function, method, prob) in POSTERIOR.items()
+    }
+    assert ours == pytest.approx(theirs.to_dict(), rel=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore")

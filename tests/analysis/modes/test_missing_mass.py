@@ -177,7 +177,7 @@ def test_bad_input(draws):
     for arguments, message in [
         ((swept,), r"result\.draws\.sel\(a=1\)"),
         ((draws[:, :3],), "at least 20"),
-        ((np.zeros((2, 30, 301)),), "var="),
+        ((np.zeros((2, 30, 301)),), "var_names"),
         ((draws, 3.0), "must be a function"),
         ((draws, lambda x, data: 0.0), "functools.partial"),
         ((draws, lambda x: None), "returned None"),

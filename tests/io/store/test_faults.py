@@ -86,13 +86,17 @@ def test_no_number_depends_on_a_journal(tmp_path):
 
 
 @posix
-@pytest.mark.parametrize(("name", "n", "nap"), [("kept", 20_030, 0.005), ("chains", 503, 0.0005)])
-def test_sigkill_at_random_moments(name, n, nap, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "n", "nap", "third"), [("kept", 20_030, 0.005, 130), ("chains", 503, 0.0005, 1000)]
+)
+def test_sigkill_at_random_moments(name, n, nap, third, tmp_path, tmp_path_factory):
+    """Each process hangs within a third of the job's calls, so no kill can come too late."""
     chance, job = random.Random(1), getattr(models, name)
     for _ in range(3):
-        before = len(parts(tmp_path))
-        with launch(name, n, tmp_path, *ALONE, "--save-every", 0.02, NAP=nap) as process:
-            wait_for(lambda before=before: len(parts(tmp_path)) > before, process)
+        before, hung = len(parts(tmp_path)), tmp_path_factory.mktemp("kill") / "hung"
+        env = {"NAP": nap, "CALLS": 0, "HANG_AT": third, "HUNG": hung}
+        with launch(name, n, tmp_path, *ALONE, "--save-every", 0.02, **env) as process:
+            wait_for(lambda b=before, h=hung: len(parts(tmp_path)) > b or h.exists(), process)
             time.sleep(chance.uniform(0, 0.1))
             process.kill()
         assert not mcdist.load(tmp_path).complete
