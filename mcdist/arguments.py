@@ -1,12 +1,13 @@
-"""Checks of the plain arguments that many functions share."""
+"""Checks of the plain arguments that many functions share.
+
+NumPy is imported only where it is used, so that `mcdist --help` does not wait for it.
+"""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Collection, Mapping
 from typing import Any
-
-import numpy as np
 
 from mcdist.errors import InputError
 
@@ -69,6 +70,8 @@ def refuse_pairs(bounds: Any) -> None:
 
 def flag(name: str, value: Any) -> bool:
     """`value`, if it is True or False."""
+    import numpy as np
+
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
@@ -76,6 +79,8 @@ def flag(name: str, value: Any) -> bool:
 
 def labels(what: str, values: Any) -> list[Any]:
     """Distinct numbers or strings that can label a dimension."""
+    import numpy as np
+
     if isinstance(values, str | bytes | Mapping | set) or not np.iterable(values):
         raise InputError(f"{what} must be a list of values, not {values!r}.")
     plain = [value.item() if isinstance(value, np.generic) else value for value in values]
@@ -100,6 +105,8 @@ def check_level(level: Any) -> float:
 
 def names_given(var_names: Any, *, only_text: bool = False) -> tuple[Any, ...]:
     """`var_names`, which is one name or several, as a tuple that is not empty."""
+    import numpy as np
+
     names = [var_names] if isinstance(var_names, str) else var_names
     names = tuple(names) if np.iterable(names) else ()
     if not names or (only_text and not all(isinstance(name, str) for name in names)):

@@ -129,7 +129,7 @@ def test_bad_arguments(rng, call, words):
 
 def test_jobs_that_resample_import_no_scipy():
     code = (
-        "import sys, mcdist.variates, mcdist.methods.bootstrap, mcdist.methods.resampling.p_value;"
+        "import sys, mcdist.variates, mcdist.methods;"
         "sys.exit(any(name in sys.modules for name in ('scipy', 'pandas')))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

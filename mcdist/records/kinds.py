@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mcdist.records.outputs import Layout, Variable
+if TYPE_CHECKING:
+    from mcdist.records.outputs import Layout, Variable
 
 LOG_WEIGHT, LOG_Z, WEIGHT, PEAKS = "log_weight", "log_z", "(weight)", "(peaks)"
 
