@@ -1,0 +1,84 @@
+"""Plain means of independent samples, with tails from the gamma's to Cauchy's."""
+
+import numpy as np
+from battery_problem import Problem
+from scipy import stats
+
+import mcdist
+
+VOLATILITY = 1.3416
+
+
+def plain(name, draw, answer, source, tolerance, small=100, large=10_000, **options):
+    return Problem(
+        name=name,
+        job=mcdist.IID(draw, batch_size=2048),
+        answer=answer,
+        source=source,
+        small=small,
+        large=large,
+        until=mcdist.Precision(atol=tolerance),
+        **options,
+    )
+
+
+def call(rng, n, volatility=VOLATILITY, strike=1.0):
+    return np.maximum(np.exp(volatility * rng.normal(size=n) - volatility**2 / 2) - strike, 0)
+
+
+def black_scholes(volatility=VOLATILITY, strike=1.0):
+    d = volatility / 2 - np.log(strike) / volatility
+    return stats.norm.cdf(d) - strike * stats.norm.cdf(d - volatility)
+
+
+PROBLEMS = [
+    plain("gamma_0.1", lambda rng, n: rng.gamma(0.1, size=n), 0.1, "The mean is the shape.", 0.01),
+    plain(
+        "lognormal_1.5",
+        lambda rng, n: rng.lognormal(0, 1.5, n),
+        np.exp(1.125),
+        "The mean is exp(sigma^2 / 2).",
+        0.25,
+    ),
+    plain(
+        "lognormal_2.5",
+        lambda rng, n: rng.lognormal(0, 2.5, n),
+        np.exp(3.125),
+        "The mean is exp(sigma^2 / 2).",
+        6.0,
+    ),
+    plain("student_3", lambda rng, n: rng.standard_t(3, n), 0.0, "By symmetry.", 0.05),
+    plain(
+        "pareto_1.5",
+        lambda rng, n: rng.pareto(1.5, n),
+        2.0,
+        "Lomax's form has the mean 1 / (index - 1).",
+        0.2,
+        finite_variance=False,
+    ),
+    plain(
+        "cauchy",
+        lambda rng, n: rng.standard_cauchy(n),
+        0.0,
+        "It has no mean, so the answer is its centre.",
+        1.0,
+        finite_variance=False,
+    ),
+    plain("call_1.34", call, black_scholes(), "Black and Scholes (1973).", 0.06, small=1000),
+    plain(
+        "call_out_of_the_money",
+        lambda rng, n: call(rng, n, 0.3, 2.0),
+        black_scholes(0.3, 2.0),
+        "Black and Scholes (1973).",
+        0.0006,
+        small=1000,
+    ),
+    plain(
+        "normal_beyond_3",
+        lambda rng, n: rng.normal(size=n) > 3,
+        stats.norm.sf(3),
+        "The normal distribution function.",
+        0.001,
+        small=1000,
+    ),
+]
