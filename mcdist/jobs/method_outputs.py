@@ -23,7 +23,7 @@ def values_of(what: str, output: Any, n: int | None, reserved: tuple[str, ...]) 
                 f"{what} returned an output called {name!r}, but this method keeps "
                 f"{', '.join(reserved)} and names that start with a bracket for itself. Rename it."
             )
-        array = arrays[name] = as_array(name, value)
+        array = arrays[name] = as_array(name, value, int(n is not None))
         if n is not None and array.shape[:1] != (n,):
             raise OutputError(
                 f"{what} must give a value for each of the {n} samples along axis 0, but its "

@@ -18,6 +18,7 @@ from mcdist.records.ledger import Ledger, spans
 from mcdist.records.outputs import Arrays
 from mcdist.records.ranges import Ranges
 from mcdist.records.record import Record
+from mcdist.records.shares import with_shares
 from mcdist.stats.streaming.moments import Moments, empty
 from mcdist.stats.streaming.tree import Nodes, flatten, level_for
 
@@ -37,7 +38,7 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
     # A set is mostly used for membership, which does no harm: it earns a warning and no more.
     found = [hazard for hazard in ledger.hazards if hazard != SET]
     found = found or ([DUPLICATED] if _repeats(ledger, moments) else [])
-    return Record(
+    record = Record(
         spec=spec,
         goal=ledger.n,
         complete=not any(ledger.gaps(track) for track in range(spec.tracks)),
@@ -52,6 +53,7 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
         failures=tuple(ledger.failures[key] for key in sorted(ledger.failures)),
         notes={k: None if v != v else v for k, v in seconds.items()} | {"hazards": found} | notes,
     )
+    return with_shares(record)
 
 
 def _common_samples(ledger: Ledger, nodes: Nodes) -> tuple[Nodes, Selection]:

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import OutputError
+from mcdist.records import categories
+from mcdist.records.meanings import (
+    Meant,
+    agreed,
+    is_pandas,
+    magnitude,
+    meant,
+)
+from mcdist.records.values import NUMBERS, READY, SEQUENCES, as_output, mixed
+from mcdist.records.values import as_array as as_array
 
 Arrays = dict[str, np.ndarray]
 
 RESERVED = ("chain", "draw", "batch", "batch_size", "batch_start")
-
-_READY = frozenset(map(np.dtype, (float, bool, np.int64)))
 
 
 def check_name(name: Any, what: str = "output") -> None:
@@ -39,83 +47,99 @@ def check_name(name: Any, what: str = "output") -> None:
     raise OutputError(f"The {what} name {name!r} cannot be used: {fault}. Choose another name.")
 
 
-def as_array(name: str, value: Any) -> np.ndarray:
-    """One output as an array of bools, integers or floats."""
-    if type(value) is np.ndarray and value.dtype in _READY:
-        return value
-    # Not `np.ma`, which would be imported just for this.
-    if isinstance(value, getattr(sys.modules.get("numpy.ma"), "MaskedArray", ())):
-        raise OutputError(
-            f"Output {name!r} is a masked array, whose mask would be lost. Return .filled(value)."
-        )
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise OutputError(
-            f"Output {name!r} is ragged: its parts differ in shape. "
-            "Return a dict, with one array for each part."
-        ) from None
-    if array.dtype.kind == "c":
-        raise OutputError(
-            f"Output {name!r} is complex. Return its real and imaginary parts as two outputs."
-        )
-    if array.dtype.kind not in "biuf":
-        odd = (item for item in array.flat if not isinstance(item, int | float | np.number))
-        held = next((type(item).__name__ for item in odd), "Python objects")
-        hints = {
-            "NoneType": " Is a return statement missing?",
-            "Python objects": " Convert it with .astype(float).",
-            "void": " Return the fields of a structured array as a dict.",
-        }
-        hint = hints.get(held, "")
-        raise OutputError(
-            f"Output {name!r} holds {held}, but an output must be a number, an array of numbers "
-            f"or a dict of these, with integers of at most 64 bits.{hint}"
-        )
-    # Files hold neither half nor extended precision.
-    if array.dtype.kind == "f" and array.itemsize not in (4, 8):
-        return array.astype(np.float32 if array.itemsize < 4 else np.float64)
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-
-
 def named(output: Any) -> Mapping[str, Any]:
-    """An output as a mapping. An unnamed output is `x`.
+    """An output as a flat mapping of real values. An unnamed output is `x`.
 
     A named tuple gives its fields, and a pandas table or series labelled by strings its labels.
+    A dict within a dict gives `outer.inner`, and a complex value `name.real` and `name.imag`.
     """
+    flat: dict[str, Any] = {}
+    for name, value in _fields(output).items():
+        _flatten(flat, name, value)
+    return flat
+
+
+def _fields(output: Any) -> Mapping[str, Any]:
+    if type(output) is np.ndarray or type(output) is list:
+        return {"x": output}
     if isinstance(output, Mapping):
         return output
     if isinstance(output, tuple) and hasattr(output, "_asdict"):
         return output._asdict()
-    if type(output) is not np.ndarray and _is_pandas(output):
+    if is_pandas(output):
         names = output.keys()
         if names.inferred_type == "string" and names.is_unique:
             return dict(output.items())
     return {"x": output}
 
 
-def _is_pandas(value: Any) -> bool:
-    return hasattr(type(value), "iloc") and hasattr(value, "axes")
+def _flatten(flat: dict[str, Any], name: str, value: Any) -> None:
+    parts: Mapping[Any, Any] = {}
+    if type(value) is np.ndarray:
+        if value.dtype.kind == "c":
+            parts = {"real": value.real, "imag": value.imag}
+    elif type(value) in NUMBERS:
+        pass
+    elif isinstance(value, SEQUENCES):
+        if not NUMBERS.issuperset(map(type, value)) and _is_complex(value):
+            parts = {part: _part(value, part) for part in ("real", "imag")}
+    elif isinstance(value, Mapping):
+        parts = value
+    elif _is_complex(value):
+        parts = {part: _part(value, part) for part in ("real", "imag")}
+    if parts:
+        for key, part in parts.items():
+            _flatten(flat, f"{name}.{key}", part)
+    elif name in flat:
+        raise OutputError(f"Two outputs are both called {name!r} once flattened. Rename one.")
+    else:
+        flat[name] = value
+
+
+def _is_complex(value: Any) -> bool:
+    if isinstance(value, SEQUENCES):
+        return any(map(_is_complex, value))
+    value = magnitude(value)
+    return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", "") == "c"
+
+
+def _part(value: Any, part: str) -> Any:
+    """The real or the imaginary part, with any unit or labels."""
+    if isinstance(value, SEQUENCES):
+        return [_part(item, part) for item in value]
+    if is_pandas(value):
+        return value.map(attrgetter(part))
+    return getattr(value, part, value)
 
 
 def snapshot(output: Any) -> Any:
     """A copy of one sample's output that later changes in place cannot reach."""
     kind = type(output)
-    if kind is float or kind is int or kind is bool or isinstance(output, np.generic):
+    if kind in NUMBERS:
         return output
-    if kind is np.ndarray:
+    if kind is np.ndarray and output.dtype in READY:
         return output.copy()
-    return {
-        name: value if type(value) is float else as_array(name, value).copy()
-        for name, value in named(output).items()
-    }
+    row: dict[str, Any] = {}
+    for name, value in (output if kind is dict else _fields(output)).items():
+        if type(value) in NUMBERS:
+            row[name] = value
+        elif type(value) is np.ndarray and value.dtype in READY:
+            row[name] = value.copy()
+        elif type(value) in (list, tuple) and NUMBERS.issuperset(map(type, value)):
+            row[name] = np.array(value)
+        else:
+            return {
+                name: value if type(value) in NUMBERS else as_output(name, value, 0).copy()
+                for name, value in named(output).items()
+            }
+    return row
 
 
 def stack(rows: Sequence[Any]) -> Arrays:
     """Samples from `snapshot`, as one array an output with the samples along axis 0."""
-    if not any(type(row) is dict for row in rows):
+    if dict not in set(map(type, rows)):
         return {"x": _stack_one("x", rows)}
-    mappings = [named(row) for row in rows]
+    mappings = [row if type(row) is dict else {"x": row} for row in rows]
     names = list(mappings[0])
     for mapping in mappings:
         if list(mapping) != names:  # order too, or whether it is refused would depend on the tasks
@@ -129,13 +153,20 @@ def _stack_one(name: str, values: Sequence[Any]) -> np.ndarray:
     except ValueError:
         first, *others = dict.fromkeys(np.shape(value) for value in values)
         raise _shape_changed(name, first, others[0]) from None
-    return as_array(name, array)
+    if array.dtype.kind == "O":  # NumPy leaves arrays with no axes as they are
+        items = [item.item() if isinstance(item, np.ndarray) else item for item in array.flat]
+        array = np.array(items, object).reshape(array.shape)
+    array = as_output(name, array)
+    if Meant in set(map(type, values)):
+        return meant(array, agreed(name, (getattr(value, "meaning", "") for value in values)))
+    return array
 
 
 def _names_changed(before: Sequence[Any], after: Sequence[Any]) -> OutputError:
     return OutputError(
         f"The outputs' names changed from {list(before)} to {list(after)}. "
-        "Return the same names, in the same order, every time."
+        "Return the same names, in the same order, every time. None stands for one number, not "
+        "for a dict, and an output that is ever complex must always be."
     )
 
 
@@ -143,6 +174,8 @@ def _shape_changed(name: str, before: tuple[int, ...], after: tuple[int, ...]) -
     return OutputError(
         f"The shape of output {name!r} changed from {before} to {after}. "
         "Every sample must have the same shape: pad it, or return summaries of it."
+        + " None stands for one number: for an array, return one of NaN."
+        * (() in (before, after))
     )
 
 
@@ -154,15 +187,38 @@ def _type_name(dtype: np.dtype) -> str:
 
 @dataclass(frozen=True)
 class Variable:
-    """One named output: the shape of a sample, and its type."""
+    """One named output: the shape of a sample, its type, and any unit, labels or categories."""
 
     name: str
     shape: tuple[int, ...]
     dtype: str
+    meaning: str = ""
+    categories: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, array: Any, lead: int) -> Variable:
+        labels = categories.checked(name, array.flat) if array.dtype.kind == "O" else ()
+        meaning = array.meaning if type(array) is Meant else ""
+        return cls(name, tuple(array.shape[lead:]), _type_name(array.dtype), meaning, labels)
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        """The columns that it takes."""
+        return math.prod(self.shape) * (categories.WIDTH if self.categories else 1)
+
+    def join(self, other: Variable) -> Variable:
+        name = self.name
+        if self.shape != other.shape:
+            raise _shape_changed(name, self.shape, other.shape)
+        if bool(self.categories) != bool(other.categories):
+            raise mixed(name)
+        return Variable(
+            name,
+            self.shape,
+            np.result_type(self.dtype, other.dtype).name,
+            agreed(name, (self.meaning, other.meaning)),
+            categories.checked(name, self.categories + other.categories),
+        )
 
 
 @dataclass(frozen=True)
@@ -174,12 +230,11 @@ class Layout:
     @classmethod
     def of(cls, arrays: Mapping[str, Any], lead: int) -> Layout:
         """The layout of arrays whose first `lead` axes count chains and samples."""
-        return cls(
-            tuple(
-                Variable(name, tuple(array.shape[lead:]), _type_name(array.dtype))
-                for name, array in arrays.items()
-            )
-        )
+        return cls(tuple(Variable.of(name, array, lead) for name, array in arrays.items()))
+
+    @cached_property
+    def has_categories(self) -> bool:
+        return any(variable.categories for variable in self.variables)
 
     @cached_property
     def columns(self) -> dict[str, slice]:
@@ -197,7 +252,7 @@ class Layout:
     @property
     def nbytes(self) -> int:
         """The bytes of one sample."""
-        return sum(v.size * np.dtype(v.dtype).itemsize for v in self.variables)
+        return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables)
 
     def validate(self) -> None:
         if not self.variables:
@@ -217,16 +272,20 @@ class Layout:
             return other
         if list(self.columns) != list(other.columns):
             raise _names_changed(list(self.columns), list(other.columns))
-        joined = []
-        for a, b in zip(self.variables, other.variables, strict=True):
-            if a.shape != b.shape:
-                raise _shape_changed(a.name, a.shape, b.shape)
-            joined.append(Variable(a.name, a.shape, np.result_type(a.dtype, b.dtype).name))
-        return Layout(tuple(joined))
+        return Layout(tuple(map(Variable.join, self.variables, other.variables)))
 
     def to_json(self) -> list[Any]:
-        return [[v.name, list(v.shape), v.dtype] for v in self.variables]
+        return [
+            [v.name, list(v.shape), v.dtype]
+            + ([v.meaning, *v.categories] if v.meaning or v.categories else [])
+            for v in self.variables
+        ]
 
     @classmethod
     def from_json(cls, data: list[Any]) -> Layout:
-        return cls(tuple(Variable(name, tuple(shape), dtype) for name, shape, dtype in data))
+        return cls(
+            tuple(
+                Variable(name, tuple(shape), dtype, more[0] if more else "", tuple(more[1:]))
+                for name, shape, dtype, *more in data
+            )
+        )

@@ -50,6 +50,7 @@ class Spec:
     dims: dict[str, list[str]] = field(default_factory=dict)
     coords: dict[str, list[Any]] = field(default_factory=dict)
     estimators: list[dict[str, Any]] = field(default_factory=list)  # one a cell; see Job.estimator
+    streamed_columns: int = 0  # in a result whose strings became shares: the columns before that
 
     @property
     def sweep_shape(self) -> tuple[int, ...]:
@@ -109,12 +110,9 @@ class Spec:
 
     def form(self, columns: int) -> Form:
         """The statistics to stream for this many columns, within a bounded memory."""
-        room = (
-            min(64, self.batch_size, max(1, 1024 // max(columns, 1))) if self.kind == "iid" else 1
-        )
-        correlated = (
-            columns <= MAX_CORRELATED and self.chains * self.max_nodes * columns**2 <= 2**23
-        )
+        wide = self.streamed_columns or columns
+        room = min(64, self.batch_size, max(1, 1024 // max(wide, 1))) if self.kind == "iid" else 1
+        correlated = wide <= MAX_CORRELATED and self.chains * self.max_nodes * wide**2 <= 2**23
         return Form(columns, room, correlated)
 
     def samples(self, n: int) -> int:

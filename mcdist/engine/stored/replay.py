@@ -19,8 +19,9 @@ from mcdist.errors import InputError, StoreError
 from mcdist.io.store.folder import Store, differences
 from mcdist.jobs.base import Job
 from mcdist.jobs.tasks.program import Program
+from mcdist.records import categories
 from mcdist.records.ledger import Effort
-from mcdist.records.outputs import Arrays, as_array, named
+from mcdist.records.outputs import Arrays, as_output, named
 from mcdist.records.record import Failure
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Mark, Span
@@ -209,12 +210,14 @@ def _samples(program: Program, held: Held) -> Replay:
     size = min(spec.batch_size, held.n - held.batch * spec.batch_size) if spec.vectorized else 1
     with one_thread:
         output = cell.job._fn(cell.streams(stream), *[size] * spec.vectorized, **cell.params)
-    outputs = {name: as_array(name, value) for name, value in named(output).items()}
+    outputs = {
+        name: as_output(name, value, spec.vectorized) for name, value in named(output).items()
+    }
     if held.block is None:
         return Replay(outputs=outputs)
     first = stream * spec.batch_size if spec.vectorized else stream
     rows = outputs if spec.vectorized else {name: a[None] for name, a in outputs.items()}
-    same = _equal(rows, _stored(held.block, 0, first, size))
+    same = _equal(categories.kept(rows), _stored(held.block, 0, first, size))
     return Replay(None, same, "Compared draw by draw.", outputs)
 
 

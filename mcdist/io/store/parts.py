@@ -148,7 +148,7 @@ def read(part: Container, spec: Spec, check_up_to: float) -> tuple[dict[str, Any
 
 
 def _layout(data: list[Any]) -> Layout:
-    return _shared_layout(tuple((name, tuple(shape), dtype) for name, shape, dtype in data))
+    return _shared_layout(tuple((name, tuple(shape), *rest) for name, shape, *rest in data))
 
 
 # A store's parts nearly all have one layout, and thousands of copies would be slow to compare.

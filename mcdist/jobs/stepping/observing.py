@@ -17,6 +17,7 @@ from mcdist.jobs.params import accepted, with_params
 from mcdist.jobs.stepping import compiled
 from mcdist.jobs.stepping.compiled import Function, compiled_form, generate
 from mcdist.jobs.stepping.sampler import Setting, StepFailure
+from mcdist.records.meanings import meant
 from mcdist.records.outputs import Arrays, Layout, snapshot, stack
 
 
@@ -24,8 +25,11 @@ def join(parts: Sequence[Arrays]) -> Arrays:
     """Stretches of draws end to end, once their names and shapes are seen to agree."""
     if len(parts) == 1:
         return parts[0]
-    functools.reduce(Layout.join, [Layout.of(part, 1) for part in parts])
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    layout = functools.reduce(Layout.join, [Layout.of(part, 1) for part in parts])
+    return {
+        v.name: meant(np.concatenate([part[v.name] for part in parts]), v.meaning)
+        for v in layout.variables
+    }
 
 
 def _put(value: Any, buffer: np.ndarray, row: int) -> bool:

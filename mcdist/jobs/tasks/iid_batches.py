@@ -12,10 +12,11 @@ from mcdist.errors import OutputError
 from mcdist.jobs.iid import IID
 from mcdist.jobs.tasks.running import RunningTask
 from mcdist.jobs.tasks.tally import Tally
+from mcdist.records import categories
 from mcdist.records.hazard_messages import (
     UNREPEATABLE,
 )
-from mcdist.records.outputs import Arrays, Layout, as_array, named, snapshot, stack
+from mcdist.records.outputs import Arrays, Layout, as_output, named, snapshot, stack
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span
 from mcdist.streams import Streams
@@ -65,7 +66,7 @@ class IIDCell:
         if not self._watched:
             self._watched = True
             if time.perf_counter() - began < 1.0 and self._unused(rng, index):
-                output = snapshot(output)
+                output = _copied(output) if args else snapshot(output)
                 running.full.work.hazards += self._stray_randomness(output, index, args)
         return output
 
@@ -74,13 +75,14 @@ class IIDCell:
 
     def _stray_randomness(self, output: Any, index: int, args: tuple[int, ...]) -> list[str]:
         """Warnings for a function that left its stream untouched, from calling it again."""
-        first = {name: as_array(name, value) for name, value in named(output).items()}
+        first = categories.kept(stack([snapshot(output)]))
         # Round numbers are no sign of randomness, and do not earn the function a second call.
         with np.errstate(all="ignore"):
             if not any(a.dtype.kind == "f" and (a * 1e6 % 1 > 1e-3).any() for a in first.values()):
                 return []
         try:
-            again = named(self.job._fn(self.streams(index), *args, **self.params))
+            output = self.job._fn(self.streams(index), *args, **self.params)
+            again = categories.kept(stack([snapshot(output)]))
         except Exception:
             return []
         same = all(np.array_equal(first[k], again.get(k, ()), equal_nan=True) for k in first)
@@ -91,7 +93,7 @@ class IIDCell:
     ) -> None:
         try:
             output = self._call(batch, rng, running, size)
-            arrays = {name: as_array(name, value) for name, value in named(output).items()}
+            arrays = {name: as_output(name, value) for name, value in named(output).items()}
             for name, array in arrays.items():
                 if array.shape[:1] != (size,):
                     raise _wrong_length(name, array.shape, size)
@@ -153,6 +155,10 @@ class IIDCell:
         columns, exponents = self.job._tally(arrays)
         lifted = {name: array[None] for name, array in columns.items()}
         tally.add(self.cell, first, batches, lifted, exponents)
+
+
+def _copied(batch: Any) -> Arrays:
+    return {name: as_output(name, value).copy() for name, value in named(batch).items()}
 
 
 def _runs(breaks: np.ndarray) -> list[tuple[int, int]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.records import categories
 from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Work
@@ -32,7 +33,7 @@ class Tally:
     def keep(self, track: int, first: int, draws: Arrays, stats: Arrays) -> None:
         """Keep arrays shaped (chain, draw, ...), which no one else may change."""
         count = next(iter(draws.values())).shape[1]
-        self.work.blocks.append(Block(track, first, count, draws, stats))
+        self.work.blocks.append(Block(track, first, count, categories.kept(draws), stats))
         self.nbytes += sum(array.nbytes for array in (*draws.values(), *stats.values()))
 
     def add(
@@ -44,12 +45,16 @@ class Tally:
         exponents: Mapping[str, int] | None = None,
     ) -> None:
         """Count equal, consecutive batches from arrays shaped (chain, draw, ...)."""
-        signature = [(name, array.shape[2:], array.dtype) for name, array in columns.items()]
-        if signature != self._signature:
+        signature = [
+            (name, array.shape[2:], array.dtype, getattr(array, "meaning", ""))
+            for name, array in columns.items()
+        ]
+        if signature != self._signature or self.work.layout.has_categories:
             layout = Layout.of(columns, 2)
             layout.validate()
             self.work.layout, self._signature = self.work.layout.join(layout), signature
         layout = self.work.layout
+        columns = categories.streamed(columns) if layout.has_categories else columns
         chains, draws = next(iter(columns.values())).shape[:2]
         size, held = draws // batches, self._buffer.shape
         fits = (held[0], held[3]) == (chains, size) and batches <= held[1]

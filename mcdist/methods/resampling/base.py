@@ -101,7 +101,7 @@ class Statistic:
         if not self.vectorized:
             axis = {"axis": 0} if self.takes_axis else {}
             outputs = (self.fn(*one, **axis, **given) for one in zip(*stacks, strict=True))
-            return stack([_arrays(output, copy=True) for output in outputs])
+            return stack([_arrays(output, alone=True) for output in outputs])
         try:
             arrays = [np.asarray(versions) for versions in stacks]
         except ValueError:
@@ -114,9 +114,10 @@ class Statistic:
         return {k: np.moveaxis(v, -1, 0) if k in self.last else v for k, v in found.items()}
 
 
-def _arrays(output: Any, copy: bool = False) -> Arrays:
-    found = {name: as_array(name, value) for name, value in named(output).items()}
-    return {name: array.copy() for name, array in found.items()} if copy else found
+def _arrays(output: Any, alone: bool = False) -> Arrays:
+    """The statistic of many data sets, or a copy of that of one `alone`."""
+    found = {name: as_array(name, value, int(not alone)) for name, value in named(output).items()}
+    return {name: array.copy() for name, array in found.items()} if alone else found
 
 
 @dataclass(frozen=True, eq=False)
