@@ -62,12 +62,11 @@ class Flags:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         key = key if isinstance(key, tuple) else (key,)
-        *lead, last = (*key, *[slice(None)] * (self.ndim - len(key)))
-        codes = np.asarray(self._codes[tuple(lead)])[..., None]
+        key += (slice(None),) * (self.ndim - len(key))
+        codes = np.asarray(self._codes[key[:-1]])[..., None]
         flags = codes == self._known
-        return (flags if self.dtype == bool else np.where(np.isnan(codes), np.nan, flags))[
-            ..., last
-        ]
+        flags = flags if self.dtype == bool else np.where(np.isnan(codes), np.nan, flags)
+        return flags[..., key[-1]]
 
 
 def _unmixed(mixtures: np.ndarray, labels: Sequence[str]) -> np.ndarray:
