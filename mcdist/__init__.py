@@ -43,10 +43,11 @@ if TYPE_CHECKING:
     from mcdist.errors import InputError as InputError
     from mcdist.errors import MonteCarloWarning as MonteCarloWarning
     from mcdist.io.readers.dispatch import read_chains as read_chains
+    from mcdist.jobs.batched import batched as batched
     from mcdist.jobs.chains import Chains as Chains
     from mcdist.jobs.iid import IID as IID
     from mcdist.records.record import Failure as Failure
-    from mcdist.streams import stream as stream
+    from mcdist.streams.addresses import stream as stream
 
 # Names load on first use, so that a worker or `mcdist --help` never pays for xarray or Dask.
 _HOMES = {
@@ -73,10 +74,11 @@ _HOMES = {
     "engine.run": ["run"],
     "errors": ["InputError", "MonteCarloWarning"],
     "io.readers.dispatch": ["read_chains"],
+    "jobs.batched": ["batched"],
     "jobs.chains": ["Chains"],
     "jobs.iid": ["IID"],
     "records.record": ["Failure"],
-    "streams": ["stream"],
+    "streams.addresses": ["stream"],
 }
 _MODULES = ["kernels", "methods", "plot", "variates"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

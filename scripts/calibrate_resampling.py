@@ -16,7 +16,7 @@ from mcdist.stats import stream_tests
 from mcdist.stats.bootstrap import FIGURES, figures
 from mcdist.stats.distributions.empirical import Empirical
 from mcdist.stats.distributions.sample import Sample
-from mcdist.streams import Streams
+from mcdist.streams.addresses import Streams
 
 PROBS = np.array([0.025, 0.5])
 

@@ -75,7 +75,7 @@ def rng_test(
 
 def _source(seed: int, rng: str, streams: str, demo: str | None, count: int) -> Any:
     from mcdist.stats import stream_tests
-    from mcdist.streams import Streams
+    from mcdist.streams.addresses import Streams
 
     source = stream_tests.words_of(Streams(seed, rng, streams))
     if demo is None:

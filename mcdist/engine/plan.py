@@ -20,7 +20,7 @@ from mcdist.jobs.introspection import describe
 from mcdist.jobs.tasks.program import Program
 from mcdist.records.outputs import check_name
 from mcdist.records.spec import Spec
-from mcdist.streams import MAX_STREAMS, Streams, derive_seed
+from mcdist.streams.addresses import MAX_STREAMS, Streams, derive_seed
 
 MAX_CELLS = 100_000
 MAX_TRACKS = 10**6

@@ -27,7 +27,7 @@ from mcdist.jobs.tasks.running import Abandon
 from mcdist.records.gather import gather
 from mcdist.records.kept_draws import KeptDraws, KeptDrawsInMemory, free_memory
 from mcdist.records.ledger import Ledger
-from mcdist.streams import check_seed
+from mcdist.streams.addresses import check_seed
 
 if TYPE_CHECKING:
     from mcdist.analysis.checks.precision import Precision

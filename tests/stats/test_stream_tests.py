@@ -8,7 +8,7 @@ from scipy import stats
 
 from mcdist.stats import stream_tests
 from mcdist.stats.stream_tests import Source
-from mcdist.streams import Streams
+from mcdist.streams.addresses import Streams
 
 SOUND = stream_tests.words_of(Streams(1))
 

@@ -21,7 +21,7 @@ from mcdist.jobs.tasks.running import RunningTask
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Mark, Span
-from mcdist.streams import Streams
+from mcdist.streams.addresses import Streams
 
 # One call of the sampler aims at this many seconds, and at no more than this many bytes of draws.
 _CALL_SECONDS = 0.04

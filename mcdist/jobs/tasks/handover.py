@@ -15,7 +15,7 @@ import numpy as np
 
 from mcdist.errors import OutputError
 from mcdist.records import state_codec
-from mcdist.streams import Streams
+from mcdist.streams.addresses import Streams
 
 
 class Unportable(OutputError):

@@ -19,7 +19,7 @@ from mcdist.records.hazard_messages import (
 from mcdist.records.outputs import Arrays, Layout, as_output, named, snapshot, stack
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span
-from mcdist.streams import Streams
+from mcdist.streams.addresses import Streams
 
 _MOST_ROWS = 1024
 _MOST_ROW_BYTES = 2**21

@@ -21,7 +21,7 @@ from mcdist.records import state_codec
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Outcome, Task, Work
-from mcdist.streams import Streams, derive_seed
+from mcdist.streams.addresses import Streams, derive_seed
 
 _REHEARSED_TRACKS = 8
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcdist
-from mcdist.streams import Streams, derive_seed
+from mcdist.streams.addresses import Streams, derive_seed
 
 JUMPERS = ["PCG64DXSM", "PCG64", "Philox", "MT19937", "randomgen.Xoshiro256", "randomgen.Squares"]
 

@@ -12,6 +12,7 @@ from numpy.random import BitGenerator, Generator, SeedSequence
 
 from mcdist.arguments import choice, whole
 from mcdist.errors import InputError, warn
+from mcdist.streams.seeding import child_sequence
 
 # Spawn keys must stay below 2^32 or they collide. The last one is kept for derived seeds, where
 # no stream's own `rng.spawn()` can reach it.
@@ -99,7 +100,10 @@ class Streams:
     def __call__(self, index: int) -> Generator:
         # Both modes start from the spawned seed sequence: NumPy's `jumped` leaves an unseeded
         # one, with which `rng.spawn()` would not repeat.
-        bits = self._make(SeedSequence(self.seed, spawn_key=(index,)))
+        if self.rng.startswith("PCG64"):
+            bits = self._make(child_sequence(self.seed, index))
+        else:
+            bits = self._make(SeedSequence(self.seed, spawn_key=(index,)))
         if self.mode == "jump":
             bits.state = self._jumped(index).state
         return Generator(bits)

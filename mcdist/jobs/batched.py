@@ -1,0 +1,209 @@
+"""A compiled loop over a Numba function of one replicate."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcdist.arguments import whole
+from mcdist.errors import InputError, OutputError
+from mcdist.jobs.introspection import is_compiled
+from mcdist.jobs.stepping.compiled import Function, compiled_form, generate, is_compile_error, jit
+from mcdist.records.work import Work
+
+_ENOUGH_TO_TIME = 1000  # replicates in a row
+_SLOWEST_CALL = 5e-4  # seconds
+
+
+def batched(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a Numba function of one replicate into a vectorized function for `IID`.
+
+    Handing a generator to Numba takes tens of microseconds, which can be a thousand times the
+    cost of a replicate. The function returned pays that once a batch, and loops in compiled code.
+
+    Parameters
+    ----------
+    fn : Numba function
+        ``fn(rng, **params)`` returns one replicate: a number, an array, a tuple or list of these,
+        or a named tuple or dict, whose names become the outputs. Shapes and names must be the
+        same every time.
+
+    Returns
+    -------
+    callable
+        ``fn(rng, n, **params)``, which stacks n replicates along axis 0. They draw from `rng` in
+        turn, so they differ from those of ``vectorized=False``, which have a stream each.
+
+    Examples
+    --------
+    >>> import numba, mcdist
+    >>> @numba.njit
+    ... def terms(rng, limit):
+    ...     total, count = 0.0, 0
+    ...     while total < limit:
+    ...         total, count = total + rng.random(), count + 1
+    ...     return count
+    >>> job = mcdist.IID(mcdist.batched(terms))
+    >>> result = mcdist.run(job, 10**6, params={"limit": 1.0}, seed=1)
+    >>> round(float(result.summary().loc["x", "mean"]), 2)
+    2.72
+    """
+    if not is_compiled(fn):
+        raise InputError(
+            f"batched needs a Numba function, not {fn!r}. Decorate it with numba.njit, or run it "
+            "as it is with IID(fn, vectorized=False)."
+        )
+    return _Batched(fn)
+
+
+class _Batched:
+    def __init__(self, fn: Any) -> None:
+        self._fn, self.__name__, self.__doc__ = fn, fn.__name__, fn.__doc__
+        slots = list(inspect.signature(fn.py_func).parameters.values())
+        if not slots or any(slot.kind is slot.VAR_POSITIONAL for slot in slots):
+            raise InputError(
+                f"batched calls {self.__name__} as fn(rng, **params), so it must take the "
+                "generator first, and name each of its other arguments."
+            )
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        rng, *rest = inspect.signature(self._fn.py_func).parameters.values()
+        count = "n"
+        while count in (slot.name for slot in (rng, *rest)):  # n is a common name for a parameter
+            count += "_"
+        leading = [inspect.Parameter(name, rng.POSITIONAL_ONLY) for name in (rng.name, count)]
+        return inspect.Signature([*leading, *rest])
+
+    def __repr__(self) -> str:
+        return f"batched({self.__name__})"
+
+    def __call__(self, rng: np.random.Generator, n: int, /, **params: Any) -> Any:
+        loop = _loop(self._fn, tuple(params))
+        try:
+            first, columns = loop(rng, whole("n", n, 1), *params.values())
+        except Exception as error:
+            if not is_compile_error(error):
+                raise
+            raise OutputError(
+                f"Numba could not compile a loop over {self.__name__}. It must compile for these "
+                "params, and return a number, an array, or a tuple, list, named tuple or dict of "
+                f"these. Numba said:\n{error}"
+            ) from error
+        names = getattr(first, "_fields", None) or (hasattr(first, "keys") and list(first))
+        if names:
+            return dict(zip(names, map(_joined, columns), strict=True))
+        return _joined(columns)
+
+
+def _joined(columns: Any) -> np.ndarray:
+    """The parts of a tuple as one array, as NumPy would make of a single replicate."""
+    if isinstance(columns, np.ndarray):
+        return columns
+    parts = [_joined(part) for part in columns]
+    if len({part.shape for part in parts}) != 1:
+        raise OutputError(
+            "The replicate is empty, or is a tuple whose parts differ in shape. "
+            "Return a named tuple, with a field for each part."
+        )
+    return np.stack(parts, axis=1)
+
+
+@functools.lru_cache(maxsize=64)
+def _loop(fn: Function, names: tuple[str, ...]) -> Function:
+    """The params are arguments and not constants, so one compilation serves a whole sweep."""
+    slots = inspect.signature(fn.py_func)  # type: ignore[attr-defined]
+    slots.bind(None, **dict.fromkeys(names))  # only the function's own names enter the source
+    call = "fn(rng" + "".join(f", {name}=p{i}" for i, name in enumerate(names)) + ")"
+    lines = [
+        f"first = {call}",
+        "columns = allocate(first, n)",
+        "put(columns, 0, first, first)",
+        "for i in range(1, n):",
+        f"    put(columns, i, {call}, first)",
+        "return first, columns",
+    ]
+    arguments = "rng, n" + "".join(f", p{i}" for i in range(len(names)))
+    return jit(generate(arguments, lines, fn=fn, allocate=_allocate, put=_put))
+
+
+def _allocate(first: Any, n: int) -> Any:
+    """Room for n replicates like `first`: an array, or a tuple or list with one for each part."""
+    raise TypeError("Only compiled code calls this.")
+
+
+def _put(columns: Any, i: int, value: Any, first: Any) -> None:
+    """Write replicate i, which must have the shapes and names of the `first`."""
+    raise TypeError("Only compiled code calls this.")
+
+
+@compiled_form(_allocate)
+def _allocate_for(first: Any, n: Any) -> Function | None:
+    from numba import types
+    from numba.np.numpy_support import as_dtype
+
+    first, dtype = types.unliteral(first), None
+    if isinstance(first, types.Number | types.Boolean):
+        made, dtype = "np.empty(n, dtype)", as_dtype(first)
+    elif isinstance(first, types.Array):
+        made, dtype = "np.empty((n,) + first.shape, dtype)", as_dtype(first.dtype)
+    elif isinstance(first, types.BaseTuple):
+        made = "(" + "".join(f"allocate(first[{k}], n), " for k in range(len(first))) + ")"
+    elif isinstance(first, types.List | types.ListType):
+        made = "[allocate(part, n) for part in first]"
+    elif isinstance(first, types.DictType):
+        made = "[allocate(part, n) for part in first.values()]"
+    else:
+        return None
+    return generate("first, n", [f"return {made}"], np=np, dtype=dtype, allocate=_allocate)
+
+
+@compiled_form(_put)
+def _put_for(columns: Any, i: Any, value: Any, first: Any) -> Function:
+    from numba import types
+
+    refuse = "    raise OutputError(message)"
+    if isinstance(value, types.Array):
+        lines = ["if value.shape != first.shape:", refuse, "row = columns[i : i + 1].reshape(-1)"]
+        lines += ["for k, number in enumerate(value.flat):", "    row[k] = number"]
+    elif isinstance(value, types.BaseTuple):
+        lines = [f"put(columns[{k}], i, value[{k}], first[{k}])" for k in range(len(value))]
+    elif isinstance(value, types.List | types.ListType):
+        lines = ["if len(value) != len(columns):", refuse]
+        lines += ["for k in range(len(columns)):", "    put(columns[k], i, value[k], first[k])"]
+    elif isinstance(value, types.DictType):
+        lines = ["if len(value) != len(columns):", refuse, "for k, name in enumerate(first):"]
+        lines += ["    if name not in value:", f"    {refuse}"]
+        lines += ["    put(columns[k], i, value[name], first[name])"]
+    else:
+        lines = ["columns[i] = value"]
+    message = (
+        "The shape or the names of a replicate changed. Every replicate must have the same: "
+        "pad it, or return summaries of it."
+    )
+    names = {"put": _put, "OutputError": OutputError, "message": message}
+    return generate("columns, i, value, first", [*lines, "return"], **names)
+
+
+def note_call_cost(work: Work, fn: Any, replicates: int, seconds: float) -> None:
+    """Record how much of the time of some Numba replicates went in calling them, for `check`."""
+    if is_compiled(fn) and replicates >= _ENOUGH_TO_TIME and seconds < _SLOWEST_CALL * replicates:
+        work.spend("numba_seconds", seconds)
+        work.spend("numba_call_seconds", replicates * _call_seconds())
+
+
+@functools.cache
+def _call_seconds() -> float:
+    """The time that Numba takes to call an empty function with a generator that is new to it."""
+    empty, times = jit(lambda rng: None), []
+    for seed in range(50):
+        rng = np.random.default_rng(seed)
+        began = time.perf_counter()
+        empty(rng)
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))

@@ -1,0 +1,1 @@
+"""Random streams: reaching one from its address, and drawing from it quickly."""
