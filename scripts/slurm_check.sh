@@ -140,6 +140,20 @@ both_examples() {
     expect "digest of SLURMCluster" "$(digest_of runs/bridge-dask)" "$bridge"
 }
 
+# Three tasks of one step share a run, without a seed. Without a shard, each says that it repeats.
+under_srun() {
+    srun --quiet --ntasks=3 mcdist run slow.py -n 600 --shard auto --store runs/srun >srun.log 2>&1
+    expect "shards of srun" "$(grep -c '^shard [012]/3 has done' srun.log)" 3
+    local seed
+    seed=$(mcdist status runs/srun --json | field seed)
+    expect "digest of srun's tasks" "$(digest_of runs/srun)" \
+        "$(mcdist run slow.py -n 600 --seed "$seed" --workers 1 --json | field digest)"
+    # The job's own script runs once, however many tasks the job has.
+    sbatch --quiet --wait --ntasks=2 --output=repeats.log \
+        --wrap "mcdist run slow.py -n 10 --seed 1 && srun mcdist run slow.py -n 10 --seed 1"
+    expect "warnings of repeated work" "$(grep -c 'repeat each other' repeats.log)" 2
+}
+
 # A scheduler here, and two workers in namespaces of their own, of which one loses its link.
 across_namespaces() {
     ip link add hub type bridge
@@ -174,6 +188,7 @@ slow=$(mcdist run slow.py -n 600 --seed 1 --workers 1 --json | field digest)
 past_the_time_limit &
 limited=$!
 both_examples
+under_srun
 across_namespaces
 wait $limited
 echo "All digests agree."

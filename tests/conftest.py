@@ -3,10 +3,18 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from mcdist.analysis.results.result import unheeded
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def own_signals():
+    """A signal that one test's run took must not be delivered in the next test."""
+    unheeded.clear()
 
 
 @pytest.fixture(scope="session")

@@ -21,6 +21,7 @@ import numpy as np
 
 import mcdist
 from mcdist import kernels
+from mcdist.analysis.results.result import unheeded
 from mcdist.errors import MonteCarloWarning
 
 FILE = __file__
@@ -124,6 +125,7 @@ def stopping_after(calls, name="SIGTERM"):
     with environment(CALLS=0, STOP_AT=calls, STOP_WITH=name), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run ended early", MonteCarloWarning)
         yield
+    unheeded.clear()  # as reading `complete` would
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import warnings
 from importlib import import_module
@@ -11,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from mcdist._version import __version__
-from mcdist.cli.output import BAD_INPUT, INTERRUPTED, say
+from mcdist.cli.output import BAD_INPUT, INTERRUPTED, patient_streams, say
 from mcdist.errors import InputError, MonteCarloWarning
 
 __all__ = ["main"]
@@ -78,11 +77,13 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            _app()(arguments, prog_name="mcdist")
+            with patient_streams():
+                _app()(arguments, prog_name="mcdist")
         except InputError as error:
             say("\n".join([f"error: {error}", *getattr(error, "__notes__", [])]))
             sys.exit(BAD_INPUT)
         except KeyboardInterrupt:
             sys.exit(INTERRUPTED)
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except PermissionError as error:
+            say(f"error: Cannot open {error.filename}: {error.strerror}.")
+            sys.exit(BAD_INPUT)

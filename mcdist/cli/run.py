@@ -57,6 +57,9 @@ def run(
         list[str] | None, _text("NAME", "What must be precise; by default all. May be repeated.")
     ] = None,
     on_error: Annotated[str, _text("raise|record", "With record, go on past failures.")] = "raise",
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Try the store's recorded failures again.")
+    ] = False,
     progress: Annotated[bool | None, typer.Option(help="By default, if the run lasts.")] = None,
     save: Annotated[Path | None, _text("FILE", "Also write the result, as .nc or .zarr.")] = None,
     as_json: output.AsJson = False,
@@ -98,6 +101,7 @@ def run(
             on_error=on_error,
             progress=progress,
             save_every=save_every,
+            retry_failed=retry_failed,
         )
     stopped = result._record.notes.get("stopped")
     # The store has the work, and a batch system that signals will soon kill.

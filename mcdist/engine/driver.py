@@ -213,6 +213,8 @@ class Driver:
         broken = outcome.error is not None or outcome.abandoned
         if task.probe and self.resumer and not broken and outcome.fingerprint:
             self.resumer.judge(outcome.fingerprint, outcome.seconds)
+        if self.resumer:
+            self.resumer.check_disk(outcome)
         for work in () if task.spare else outcome.works:
             self.ledger.add(dataclasses.replace(work, blocks=[]) if self.resumer else work)
             if self.resumer:

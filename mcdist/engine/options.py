@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import hashlib
 import math
 import numbers
 import os
@@ -13,7 +12,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from mcdist.arguments import whole
-from mcdist.errors import InputError
+from mcdist.engine import batch_systems
+from mcdist.engine.batch_systems import number
+from mcdist.errors import InputError, warn
+from mcdist.records import control_groups
 
 MAX_SHARDS = 100_000
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -46,39 +48,23 @@ def seconds(name: str, value: Any) -> float:
     return amount
 
 
-def _number(env: Mapping[str, str], *names: str) -> int | None:
-    """The first of these variables that starts with a number. Slurm may write "4(x2)"."""
-    found = (re.match(r"\d+", env.get(name, "")) for name in names)
-    return next((int(match[0]) for match in found if match), None)
-
-
 def cores() -> int:
     """The cores that this process may use: by its affinity, its control group and its batch job."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
-    limits.append(
-        _number(os.environ, "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_JOB_CPUS_PER_NODE")
-    )
-    limits.append(_number(os.environ, "NSLOTS", "LSB_DJOB_NUMPROC", "NCPUS", "PBS_NUM_PPN"))
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as file:
-            quota, period = map(int, file.read().split())
-        limits.append(math.ceil(quota / period))
-    except (OSError, ValueError):  # no control group, or no quota
-        pass
-    return min((limit for limit in limits if limit), default=1)
+    mine = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(filter(None, [mine or 1, batch_systems.cores(os.environ), control_groups.cores()]))
 
 
 def slurm_seconds_left(ask: bool) -> float | None:
     """Until Slurm ends this job. Before 23.02 it does not say, and with `ask` squeue is run."""
-    if end := _number(os.environ, "SLURM_JOB_END_TIME"):
+    if end := number(os.environ, "SLURM_JOB_END_TIME"):
         return end - time.time() if end > time.time() else None
-    job = _number(os.environ, "SLURM_JOB_ID")
+    job = number(os.environ, "SLURM_JOB_ID")
     if job is None or not ask:
         return None
     import subprocess
 
     # An array's last element has the array's own id, which would list all the elements.
-    array, element = (_number(os.environ, f"SLURM_ARRAY_{key}_ID") for key in ("JOB", "TASK"))
+    array, element = (number(os.environ, f"SLURM_ARRAY_{key}_ID") for key in ("JOB", "TASK"))
     name = str(job) if array is None or element is None else f"{array}_{element}"
     try:
         command = ["squeue", "--noheader", "--format=%L", f"--jobs={name}"]
@@ -88,22 +74,13 @@ def slurm_seconds_left(ask: bool) -> float | None:
         return None
 
 
-# For each batch system: the variables for an array's index, first, last and step.
-_ARRAYS = {
-    "Slurm": [f"SLURM_ARRAY_TASK_{key}" for key in ("ID", "MIN", "MAX", "STEP")],
-    "SGE": [f"SGE_TASK_{key}" for key in ("ID", "FIRST", "LAST", "STEPSIZE")],
-    "LSF": ["LSB_JOBINDEX", "", "LSB_JOBINDEX_END", "LSB_JOBINDEX_STEP"],
-    "PBS": ["PBS_ARRAY_INDEX", "", "", ""],
-    "Torque": ["PBS_ARRAYID", "", "", ""],
-}
-
-
 def shard(value: Any, env: Mapping[str, str] = os.environ) -> tuple[int, int] | None:
     """(i, k) from a pair, "i/k", "auto" or "auto/k"."""
     if value is None:
         return None
     if isinstance(value, str) and (auto := re.fullmatch(r"auto(?:/(\d+))?", value)):
-        value = _from_array(env, whole("the number of shards", int(auto[1])) if auto[1] else None)
+        size = whole("the number of shards", int(auto[1])) if auto[1] else None
+        value = batch_systems.shard(env, size)
     elif isinstance(value, str) and (pair := re.fullmatch(r"(\d+)/(\d+)", value)):
         value = int(pair[1]), int(pair[2])
     if not isinstance(value, tuple | list) or len(value) != 2:
@@ -115,47 +92,17 @@ def shard(value: Any, env: Mapping[str, str] = os.environ) -> tuple[int, int] | 
     return index, count
 
 
-def _from_array(env: Mapping[str, str], count: int | None) -> tuple[int, int]:
-    for system, names in _ARRAYS.items():
-        index, first, last, step = (_number(env, name) for name in names)
-        if index is None or (system == "LSF" and index == 0):
-            continue
-        if count is not None:  # any k consecutive indices give every shard, wherever they start
-            return index % count, count
-        size = _number(env, "SLURM_ARRAY_TASK_COUNT") if system == "Slurm" else None
-        first, step = 1 if system == "LSF" else first, step or 1
-        if last is None and size and first is not None:
-            last = first + (size - 1) * step
-        if first is None or last is None:
-            raise InputError(
-                f"{system} does not say how large this job array is. Give its size, as in "
-                "shard='auto/16' or --shard auto/16."
-            )
-        if size not in (None, (last - first) // step + 1) or (index - first) % step:
-            raise InputError(
-                f"This job array's indices, {first} to {last}, are not evenly spaced. Give the "
-                "number of shards, as in --shard auto/16, and index i does shard i mod 16."
-            )
-        return (index - first) // step, (last - first) // step + 1
-    raise InputError(
-        "shard='auto' needs a job array of Slurm, PBS, SGE or LSF, but none of "
-        f"{', '.join(names[0] for names in _ARRAYS.values())} is set. Give the shard as i/k."
-    )
+def warn_of_repeats(share: tuple[int, int] | None, client: Any) -> None:
+    """Say so if srun or mpirun started this program several times, and each does all the work."""
+    _, count = batch_systems.rank(os.environ) or (0, 1)
+    if count > 1 and share is None and client is None:
+        warn(
+            f"srun or mpirun started {count} copies of this program, and each does the whole run: "
+            "with one seed, they repeat each other. To share the work, pass shard='auto' and a "
+            "store (--shard auto --store FOLDER), or start one copy with more cores."
+        )
 
 
 def array_seed() -> int | None:
-    """A seed that all the elements of this job array arrive at, and no other array does."""
-    env = os.environ
-    jobs = {
-        "SLURM_ARRAY_TASK_ID": "SLURM_ARRAY_JOB_ID",
-        "SGE_TASK_ID": "JOB_ID",
-        "LSB_JOBINDEX": "LSB_JOBID",
-        "PBS_ARRAY_INDEX": "PBS_JOBID",
-        "PBS_ARRAYID": "PBS_JOBID",
-    }
-    names = [env.get(job, "") for index, job in jobs.items() if _number(env, index) is not None]
-    if not any(names):
-        return None
-    name = [re.sub(r"\[\d+\]", "[]", name) for name in names]  # PBS writes 123[7].server
-    where = [env.get(key, "") for key in ("SLURM_CLUSTER_NAME", "SLURM_SUBMIT_HOST", "USER")]
-    return int.from_bytes(hashlib.sha256(repr([name, where]).encode()).digest()[:16], "big")
+    """A seed that all the shards of this job arrive at, if the batch system offers one."""
+    return batch_systems.shared_seed(os.environ)

@@ -18,7 +18,7 @@ from mcdist.engine.notices import non_finite, warn_of
 from mcdist.engine.plan import plan, samples, versions
 from mcdist.engine.process import one_thread
 from mcdist.engine.progress import Progress
-from mcdist.engine.signals import Stopper
+from mcdist.engine.signals import Stopper, heed
 from mcdist.engine.stored.resume import Resumer, refuse_stranger
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
@@ -55,11 +55,13 @@ def run(
     on_error: str = "raise",
     progress: bool | None = None,
     save_every: Duration = 120,
+    retry_failed: bool = False,
 ) -> Result:
     """Run a job. The numbers depend on the job, n, the seed and the generator, never on where.
 
-    Ctrl-C, SIGTERM, SIGUSR1 and time limits end the run early with a warning. The result then
-    holds the finished work, and its `complete` is False.
+    Ctrl-C, SIGTERM, a batch system's warning signals and time limits end the run early with a
+    warning. The result then holds the finished work, and its `complete` is False. A script that
+    starts another run after Ctrl-C or SIGTERM, without having read `complete`, ends by that signal.
 
     Parameters
     ----------
@@ -85,7 +87,7 @@ def run(
     store : path, optional
         A folder that keeps the work. The same call resumes it, and a larger n extends it.
     shard : (i, k), "i/k", "auto" or "auto/k", optional
-        Do only share i of k, from 0, into `store`. "auto" reads the job array's environment.
+        Do only share i of k, from 0, into `store`. "auto" asks the job array, srun or mpirun.
     time_limit : seconds, timedelta, or text such as "2h", optional
         Return by then. Slurm's own limit is always respected.
     until : Precision, optional
@@ -97,6 +99,8 @@ def run(
         By default shown only for a run that lasts.
     save_every : duration
         The longest that finished work waits before it is written to the store.
+    retry_failed : bool
+        Try again what `store` has recorded as failed. A success takes the failure's place.
 
     Examples
     --------
@@ -106,6 +110,7 @@ def run(
     >>> result.summary()["mean"].round(1).tolist()
     [1.0, 2.0]
     """
+    heed()
     n = whole("n", n)
     seed = None if seed is None else check_seed(seed)
     recording = choice("on_error", on_error, ("raise", "record")) == "record"
@@ -113,7 +118,8 @@ def run(
     stopper = Stopper(None if time_limit is None else options.seconds("time_limit", time_limit))
     meter = Progress(None if progress is None else flag("progress", progress))
     placement = Placement(workers, client, recording)
-    _check_combination(store, share, until)
+    _check_combination(store, share, until, flag("retry_failed", retry_failed))
+    options.warn_of_repeats(share, client)
 
     def planned(seed: int) -> Program:
         with one_thread:
@@ -128,7 +134,9 @@ def run(
     goal = samples(spec, n)
     counts = [goal] if until is None else list(until._counts(spec, goal))
     ledger = Ledger(spec, counts[0], KeptDraws(spec) if opened else KeptDrawsInMemory(spec))
-    resumer = Resumer(opened, program, ledger, goal, share, interval) if opened else None
+    resumer = (
+        Resumer(opened, program, ledger, goal, share, interval, retry_failed) if opened else None
+    )
     driver = Driver(program, ledger, placement, stopper, meter, resumer, share)
     notes: dict[str, Any] = {"versions": versions()}
     try:
@@ -154,7 +162,9 @@ def run(
     return result
 
 
-def _check_combination(store: Any, shard: tuple[int, int] | None, until: Any) -> None:
+def _check_combination(store: Any, shard: tuple[int, int] | None, until: Any, retry: bool) -> None:
+    if retry and store is None:
+        raise InputError("retry_failed needs the store in which the failures were recorded.")
     if until is not None and not hasattr(until, "_judge"):
         raise InputError(f"until must be a mcdist.Precision(...), not {until!r}.")
     if shard and store is None:

@@ -127,10 +127,9 @@ class Schedule:
 
     def _take(self, track: int, count: int) -> Span | None:
         if self.serial:
-            mark = self.ledger.mark(track)
-            start = mark.batch if mark else self.spec.first_batch
+            start, carry = self.ledger.start(track)
             stop = min(start + count, self.ledger.gaps(track)[0][1])
-            return Span(track, start, stop, mark.carry if mark else None)
+            return Span(track, start, stop, carry)
         todo = self._pending[track]
         if not todo:
             return None

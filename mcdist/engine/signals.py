@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import _thread
+import contextlib
 import math
 import signal
+import sys
 import threading
 import time
 from typing import Any
 
+from mcdist.analysis.results.result import unheeded
 from mcdist.engine import options
 from mcdist.jobs.tasks.running import Halt
 
@@ -16,7 +19,36 @@ INTERRUPTED = "interrupted"
 GRACE = 0.4
 """Seconds that batches in hand are given to finish once a run is stopping."""
 
-_REASONS = {"SIGINT": INTERRUPTED, "SIGTERM": "stopped by SIGTERM", "SIGUSR1": "stopped by SIGUSR1"}
+_REASONS = {"SIGINT": INTERRUPTED} | {
+    name: f"stopped by {name}" for name in ("SIGTERM", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+}
+
+
+def heed() -> None:
+    """Deliver the Ctrl-C or SIGTERM that an earlier run took, if the script has not noticed it.
+
+    Otherwise a loop over runs would lose the end of one, carry on, and exit with status 0.
+    """
+    if not unheeded:
+        return
+    number = unheeded.pop()
+    if _interactive():
+        return
+    for stream in (sys.stdout, sys.stderr):  # SIGTERM leaves no time for this
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            stream.flush()
+    try:
+        signal.raise_signal(number)
+    except KeyboardInterrupt as error:
+        error.add_note("mcdist: the last run was interrupted. To go on, read its `complete` first.")
+        raise
+
+
+def _interactive() -> bool:
+    """Whether a person at a prompt or in a notebook starts each run."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    other = getattr(sys.modules.get("marimo"), "running_in_notebook", lambda: False)()
+    return hasattr(sys, "ps1") or shell is not None or other
 
 
 class Stopper:
@@ -28,6 +60,7 @@ class Stopper:
         self._handlers: dict[int, Any] = {}
         self._outer: Stopper | None = None  # of the run whose job made this one
         self._interrupts = 0
+        self._ending: list[int] = []  # the last signal that was meant to end the whole program
         self._over = threading.Event()
         self._watcher = threading.Thread(target=self._watch, name="mcdist-stopper", daemon=True)
         if time_limit is not None:
@@ -60,16 +93,20 @@ class Stopper:
         self._watcher.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, raised: object, *_: object) -> None:
         self._over.set()
         self._watcher.join()
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
+        if self._ending and raised is None:
+            (self._outer._ending if self._outer else unheeded)[:] = self._ending
         outer = self._outer and self._outer.halt
         if outer and outer.reason and outer.exposed and self.halt.reason:
             outer.abandon()  # or this run's unfinished result would pass for a finished sample
 
     def _handle(self, number: int, frame: Any) -> None:
+        if number in (signal.SIGINT, signal.SIGTERM):
+            self._ending = [number]
         if not self.halt.reason:
             self.stop(_REASONS[signal.Signals(number).name])
             outer = self._outer

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import io
 import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 TEMPORARY = ".tmp-"
 
@@ -42,6 +44,60 @@ def replacing(path: Path) -> Iterator[Path]:
         sync(path.parent)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+class Patient(io.FileIO):
+    """A file that keeps its first failure to write in `error`, and lets the writer carry on."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        rest = view
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) or 0 :]
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
+            return size or 0
+
+
+@contextlib.contextmanager
+def for_hdf5(path: Path) -> Iterator[Patient]:
+    """An open file for HDF5 to write, which takes the place of `path` if all goes well.
+
+    Given a name, HDF5 locks the file, which some network disks refuse. And once it has seen a
+    write fail it can crash the process, so the failure is raised only when it has finished.
+    """
+    with replacing(path) as temporary, Patient(temporary, "w+") as file:
+        try:
+            yield file
+        except Exception:
+            if file.error is None:
+                raise
+        if file.error:
+            raise file.error
+
+
+def can_lock(path: Path) -> bool:
+    """Whether the file system that holds this file has working locks."""
+    try:
+        import fcntl
+
+        with open(path, "rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except (ImportError, BlockingIOError):  # Windows, or a writer has it locked
+        pass
+    except OSError:
+        return False
+    return True
 
 
 def write(path: Path, data: bytes | memoryview) -> None:

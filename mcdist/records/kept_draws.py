@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import bisect
 import itertools
-import os
 from collections import defaultdict
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import InputError
+from mcdist.records import control_groups
 from mcdist.records.outputs import Layout, Variable
 from mcdist.records.ranges import Ranges, size
 from mcdist.records.spec import Spec
@@ -25,18 +24,7 @@ def free_memory() -> int:
     """The bytes that this process can still take, within any limit on its control group."""
     import psutil
 
-    free = int(psutil.virtual_memory().available)
-    if os.path.exists("/proc/self/cgroup"):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, kinds, name = line.split(":", 2)
-            file = "memory.limit_in_bytes" if kinds else "memory.max"
-            group = Path("/sys/fs/cgroup", kinds, name.lstrip("/"))
-            for folder in (group, *group.parents) if kinds in ("", "memory") else ():
-                try:
-                    free = min(free, int((folder / file).read_text()))
-                except (OSError, ValueError):  # no such group here, or no limit
-                    continue
-    return free
+    return int(min(psutil.virtual_memory().available, control_groups.free_memory()))
 
 
 def check_room(spec: Spec, n: int, draw_bytes: int) -> None:

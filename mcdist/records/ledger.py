@@ -21,6 +21,10 @@ from mcdist.records.work import Work
 from mcdist.stats.streaming.tree import Disagreement, Nodes, Pile, level_for, union
 
 
+class StateGone(StoreError):
+    """A chain's stored state has been deleted or damaged, so an earlier one must serve."""
+
+
 class Ledger:
     """Work towards a run of `n` samples or draws a chain. Work beyond that waits for `extend`."""
 
@@ -33,6 +37,7 @@ class Ledger:
         self.failed: set[int] = set()  # tracks of chains
         self.covered: dict[int, Ranges] = defaultdict(list)  # batches, by track
         self._marks: dict[int, dict[int, Any]] = defaultdict(dict)
+        self._spent: dict[int, dict[int, Any]] = defaultdict(dict)  # marks that can only report
         self._last_marks: dict[int, Any] = {}  # after the short batch; they only report
         self._losses: Counter[tuple[int, int]] = Counter()  # failures, by cell and batch
         self._pile: Pile | None = None
@@ -74,6 +79,8 @@ class Ledger:
             for batch in [batch for batch in marks if fresh and batch < mark.batch]:
                 del marks[batch]
             marks[mark.batch] = mark
+        for mark in work.spent:
+            self._spent[mark.track][mark.batch] = mark
         self._enter(dataclasses.replace(work, blocks=[], marks=work.marks if work.short else []))
 
     def _enter(self, work: Work) -> None:
@@ -158,14 +165,27 @@ class Ledger:
 
     def mark(self, track: int) -> Any:
         """The latest mark that a chain can go on from without leaving a gap, if it has one."""
+        return self._latest(track, self._marks[track])
+
+    def _latest(self, track: int, marks: dict[int, Any]) -> Any:
         gaps = self.gaps(track)
         reach = min(gaps[0][0] if gaps else self.whole, self.whole)
-        usable = [batch for batch in self._marks[track] if batch <= reach]
-        return self._marks[track][max(usable)] if usable else None
+        usable = [batch for batch in marks if batch <= reach]
+        return marks[max(usable)] if usable else None
+
+    def start(self, track: int) -> tuple[int, Any]:
+        """The batch that a chain goes on from, and its carry unless that is its very start."""
+        while mark := self.mark(track):
+            try:
+                return mark.batch, mark.carry
+            except StateGone:
+                self._spent[track][mark.batch] = self._marks[track].pop(mark.batch)
+        return self.spec.first_batch, None
 
     def report(self, track: int) -> dict[str, np.ndarray]:
         """A chain's latest figures, such as its tuning."""
-        mark = self._last_marks.get(track) or self.mark(track)
+        marks = self._spent[track] | self._marks[track]
+        mark = self._last_marks.get(track) or self._latest(track, marks)
         return mark.report if mark else {}
 
     def left(self, track: int) -> int:
@@ -209,7 +229,7 @@ class Effort:
         if work.nodes:
             leaders = work.nodes.lane % spec.chains % spec.group == 0
             self._batches += float(work.nodes.moments.count[leaders].sum()) / spec.batch_size
-        for mark in work.marks:
+        for mark in (*work.marks, *work.spent):
             warmed = min(mark.batch, 0) - spec.first_batch
             self._warmed[mark.track] = max(warmed, self._warmed.get(mark.track, 0))
 

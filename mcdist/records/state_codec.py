@@ -92,11 +92,11 @@ def encode(value: Any, types: Mapping[str, type]) -> bytes:
         )
 
     try:
-        description = describe(value)
+        return _save(describe(value), arrays)
     except RecursionError:
         raise StoreError("The chain's state is nested too deeply for a store to keep.") from None
-    data = _save(arrays)
-    return json.dumps(description, separators=(",", ":")).encode() + b"\0" + data
+    finally:
+        arrays.clear()  # `describe` refers to itself, and would hold them until a collection
 
 
 def _regions(arrays: list[np.ndarray]) -> dict[int, tuple[int, int, int]]:
@@ -121,8 +121,8 @@ def _regions(arrays: list[np.ndarray]) -> dict[int, tuple[int, int, int]]:
     return found
 
 
-def _save(arrays: list[tuple[dict[str, Any], np.ndarray]]) -> bytes:
-    """The arrays in .npy format. The descriptions of those that are views are changed to say so."""
+def _save(description: Any, arrays: list[tuple[dict[str, Any], np.ndarray]]) -> bytes:
+    """The description and the arrays. The entries of those that are views are changed to say so."""
     regions, out = _regions([array for _, array in arrays]), io.BytesIO()
     memory = {number: np.zeros(length, np.uint8) for number, _, length in regions.values()}
     for i, (number, address, _) in regions.items():
@@ -131,17 +131,27 @@ def _save(arrays: list[tuple[dict[str, Any], np.ndarray]]) -> bytes:
         np.ndarray(array.shape, array.dtype, memory[number], offset, array.strides)[...] = array
         entry["view"] = [number, offset, array.shape, array.strides]
         del entry["array"]
+    out.write(json.dumps(description, separators=(",", ":")).encode() + b"\0")
     for i, (_, array) in enumerate(arrays):
         if i in memory:
-            np.save(out, memory[i])
-        np.save(out, np.empty(0, array.dtype) if i in regions else array, allow_pickle=False)
+            _write(out, memory[i])
+        _write(out, np.empty(0, array.dtype) if i in regions else array)
     return out.getvalue()
+
+
+def _write(out: io.BytesIO, array: np.ndarray) -> None:
+    """As `np.save`, which would first copy the numbers."""
+    if array.flags.forc and array.dtype.kind in "biufc":
+        np.lib.format.write_array_header_1_0(out, np.lib.format.header_data_from_array_1_0(array))
+        out.write(array.ravel("K").view(np.uint8).data)
+    else:
+        np.save(out, array, allow_pickle=False)
 
 
 def decode(data: bytes, types: Mapping[str, type]) -> Any:
     """The value that `encode` was given. Classes come from the job, never from the bytes."""
-    text, _, rest = data.partition(b"\0")
-    arrays = io.BytesIO(rest)
+    arrays = io.BytesIO(data)
+    text = arrays.read(data.find(b"\0") + 1)[:-1]
     seen: list[Any] = []
     memory: dict[int, np.ndarray] = {}
 
@@ -208,4 +218,9 @@ def decode(data: bytes, types: Mapping[str, type]) -> Any:
                 raise StoreError(f"The stored state holds something unknown, marked {tag!r}.")
         return out
 
-    return build(json.loads(text))
+    try:
+        return build(json.loads(text))
+    finally:  # `build` refers to itself, and would hold all these until a collection
+        arrays.close()
+        seen.clear()
+        memory.clear()

@@ -69,6 +69,7 @@ class Work:
     failures: list[Failure] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     hazards: list[str] = field(default_factory=list)
+    spent: list[Mark] = field(default_factory=list)  # stored marks whose carry has been deleted
 
     def __bool__(self) -> bool:
         return bool(self.nodes or self.marks or self.failures)

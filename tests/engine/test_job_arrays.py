@@ -3,13 +3,14 @@
 import datetime
 import json
 import os
+import socket
 
 import pytest
 import store_models as models
 from store_models import environment, launch, run
 
 import mcdist
-from mcdist.engine import options
+from mcdist.engine import batch_systems, options
 from mcdist.errors import InputError
 
 
@@ -24,6 +25,15 @@ def sge(index, first, last, step=1):
     return {f"SGE_TASK_{key}": str(value) for key, value in values.items()}
 
 
+def srun(index, count):
+    return {"SLURM_PROCID": str(index), "SLURM_STEP_NUM_TASKS": str(count), "SLURM_STEP_ID": "0"}
+
+
+def mpirun(index, count):
+    return {"OMPI_COMM_WORLD_RANK": str(index), "OMPI_COMM_WORLD_SIZE": str(count)}
+
+
+@pytest.mark.filterwarnings("ignore:LSF does not say")
 @pytest.mark.parametrize(
     ("value", "elements"),
     [
@@ -35,6 +45,11 @@ def sge(index, first, last, step=1):
         ("auto", [{"LSB_JOBINDEX": str(i), "LSB_JOBINDEX_END": "4"} for i in range(1, 5)]),
         ("auto/4", [{"PBS_ARRAY_INDEX": str(i)} for i in range(1, 5)]),
         ("auto/4", [{"PBS_ARRAY_INDEX": str(i)} for i in range(4)]),
+        ("auto", [srun(i, 4) for i in range(4)]),
+        ("auto", [srun(i // 2, 2) | mpirun(i, 4) for i in range(4)]),
+        ("auto", [{"PMI_RANK": str(i), "PMI_SIZE": "4"} for i in range(4)]),
+        ("auto", [slurm(i, 1, 2) | srun(j, 2) for i in (1, 2) for j in (0, 1)]),
+        ("auto/4", [{"LSB_JOBINDEX": str(i), "LSB_JOBINDEX_END": "8"} for i in range(5, 9)]),
         ("auto/4", [{"PBS_ARRAYID": str(i)} for i in range(1, 5)]),
     ],
 )
@@ -53,6 +68,10 @@ def test_with_a_count_an_element_keeps_its_shard_when_submitted_alone():
         ("auto", {"SGE_TASK_ID": "undefined", "LSB_JOBINDEX": "0"}, "needs a job array"),
         ("auto", {"PBS_ARRAY_INDEX": "1"}, "PBS does not say how large"),
         ("auto", slurm(3, 1, 9, count=3), "not evenly spaced"),
+        ("auto", slurm(0, 0, 8, count=3), "are a list .* Submit a range"),
+        ("auto/4", slurm(10, 10, 40, 10), "repeat some shards"),
+        ("auto", {"SLURM_PROCID": "0", "SLURM_NTASKS": "4"}, "needs a job array"),
+        ("auto/4", srun(0, 2), "2 processes were started"),
         ("4/4", {}, "count from 0 to 3"),
         ("auto/0", slurm(0, 0, 3), "number of shards"),
         ((0.5, 2), {}, "index"),
@@ -160,3 +179,35 @@ def test_seedless_elements_with_their_own_stores_agree(element, tmp_path):
             return run(models.job, 100, tmp_path / f"{job}-{i}", seed=None, shard="auto/2").seed
 
     assert seed(41, 1) == seed(41, 2) != seed(42, 1)
+
+
+def test_lsf_says_what_it_assumes():
+    with pytest.warns(mcdist.MonteCarloWarning, match="from 1 to 8.* auto/16"):
+        options.shard("auto", {"LSB_JOBINDEX": "5", "LSB_JOBINDEX_END": "8"})
+
+
+@pytest.mark.parametrize("launcher", [srun, mpirun])
+def test_processes_started_together_share_the_work_or_say_that_they_do_not(launcher, tmp_path):
+    for index in range(3):
+        with environment(**launcher(index, 3)):
+            run(models.job, 500, tmp_path, shard="auto")
+            with pytest.warns(mcdist.MonteCarloWarning, match="3 copies .* repeat each other"):
+                whole = run(models.job, 500)
+        assert mcdist.load(tmp_path).complete == (index == 2)
+    assert mcdist.load(tmp_path).digest == whole.digest
+
+
+def test_cores_are_those_of_this_process_on_this_machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    here, nodes = socket.gethostname(), tmp_path / "nodes"
+    nodes.write_text(f"{here}\n" * 8 + "elsewhere\n" * 4)
+    pbs = {"NCPUS": "2", "PBS_NODEFILE": str(nodes)}
+    four = mpirun(0, 4) | {"OMPI_COMM_WORLD_LOCAL_SIZE": "4"}
+    for env, cores in [
+        (pbs, 16),
+        (pbs | four, 4),
+        (four, 16),
+        ({"LSB_DJOB_NUMPROC": "12", "LSB_MCPU_HOSTS": f"elsewhere 8 {here} 4"}, 4),
+        (srun(1, 6) | {"SLURM_CPUS_ON_NODE": "6", "SLURM_STEP_TASKS_PER_NODE": "3(x2)"}, 2),
+    ]:
+        assert batch_systems.cores(env) == cores

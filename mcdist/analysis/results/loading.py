@@ -9,7 +9,7 @@ from typing import Any
 from mcdist.analysis.results.result import Result
 from mcdist.errors import InputError, warn
 from mcdist.io.results import saved
-from mcdist.io.store.folder import Store, as_path, is_store
+from mcdist.io.store.folder import Store, as_path, is_store, reading
 from mcdist.records.gather import gather
 from mcdist.records.ledger import Ledger
 from mcdist.records.shards import missing_shards
@@ -48,6 +48,9 @@ def load(path: str | os.PathLike[str]) -> Result:
         return Result(saved.load(where))
     if not where.exists():
         raise InputError(f"There is no store or saved result at {where}.")
+    with reading(where):
+        if where.is_file():
+            where.open("rb").close()
     raise InputError(
         f"{where} is neither an mcdist store nor a whole saved result. "
         "To read the output of other tools, use mcdist.read_chains."

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+unheeded: list[int] = []
+"""The Ctrl-C or SIGTERM that ended the last run, until the program reads `Result.complete`."""
+
 
 class Result:
     """The outcome of a run, finished or not. Printing it shows estimates, errors and the verdict.
@@ -43,7 +46,11 @@ class Result:
 
     @property
     def complete(self) -> bool:
-        """Whether all the work asked for was done, or recorded as failed."""
+        """Whether all the work asked for was done, or recorded as failed.
+
+        After Ctrl-C or SIGTERM, a script must read this before it starts another run.
+        """
+        unheeded.clear()
         return self._record.complete
 
     @property

@@ -21,7 +21,7 @@ _SET_PARENT_DEATH_SIGNAL = 1
 
 def main() -> None:
     # A batch system signals every process of a job. The parent decides what that means.
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1"):
+    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), lambda *_: None)
     if sys.platform == "linux":

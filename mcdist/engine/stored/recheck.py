@@ -18,7 +18,7 @@ from mcdist.engine.process import one_thread
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.tasks.program import Program
 from mcdist.records import state_codec
-from mcdist.records.ledger import Effort
+from mcdist.records.ledger import Effort, StateGone
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span, Task, Work
 from mcdist.stats.streaming.tree import Nodes, flatten, union
@@ -88,6 +88,8 @@ def recheck(
             continue
         try:
             same = agrees(program, piece, math.inf if i < at_least else deadline + seconds)
+        except StateGone:
+            continue
         except Exception as error:
             sample.error, sample.different = error, piece.words(store.spec)
             break
@@ -119,7 +121,7 @@ def _pieces(store: Store, shard: Shard, chance: random.Random) -> tuple[list[Pie
     found: list[tuple[Nodes, int]] = []
     # A chain's nodes need the marks in the parts before theirs.
     others = sorted({*names} - {*chosen}) if spec.kind == "chains" else []
-    for i, work in enumerate(store.read(chosen + others, 0, {})):
+    for i, work in enumerate(store.read(chosen + others, 0, {}, shard)):
         effort.add(work)
         for mark in () if work.short else work.marks:
             marks[mark.track][mark.batch] = mark

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,9 @@ from mcdist.jobs.introspection import fingerprints
 from mcdist.jobs.tasks.program import Program
 from mcdist.records import ranges
 from mcdist.records.ledger import Ledger
+from mcdist.records.outputs import Layout
+from mcdist.records.shards import share
+from mcdist.records.work import Outcome
 
 if TYPE_CHECKING:
     from mcdist.io.store.folder import Model, Shard, Store
@@ -60,6 +65,7 @@ class Resumer:
         goal: int,
         shard: Shard,
         interval: float,
+        retry: bool = False,
     ) -> None:
         from mcdist.io.store.writer import Writer
 
@@ -72,6 +78,10 @@ class Resumer:
         if origin := _ORIGIN.get():
             entries["origin"] = origin
         self.writer = Writer(store, ledger.kept_draws, interval, shard, entries)
+        if retry and (failed := self._failures(shard)):
+            self.writer.retry(failed)
+        self._mending = retry or bool(self.writer.journal["retries"])
+        self._disk_checked = not store.spec.keep
         ledger.fill(store.works(thorough=True, shard=shard))
         # Fixed now: another process may give a new store its fingerprint at any moment.
         self._model = store.model
@@ -81,6 +91,46 @@ class Resumer:
             warn(
                 f"The store {store.path} was begun with other library versions ({self._changes}). "
                 "The result may not have the bits of one unbroken run."
+            )
+
+    def _failures(self, shard: Shard) -> set[tuple[int, int]]:
+        """The cells and streams of the recorded failures that lie in this run's share."""
+        spec, ledger = self.store.spec, Ledger(self.store.spec, self.goal)
+        ledger.fill(self.store.works(shard=shard))
+        shares = functools.cache(lambda track: share(spec, track, ledger.batches, shard))
+
+        def mine(cell: int, stream: int) -> bool:
+            if spec.kind == "chains":
+                return bool(shares(spec.track_of(cell, stream)))
+            batch = spec.batch_of(stream)
+            return not ranges.without([(batch, batch + 1)], shares(cell))
+
+        return {key for key in ledger.failures if mine(*key)}
+
+    def check_disk(self, outcome: Outcome) -> None:
+        """Warn, as soon as the size of a draw is known, if those to come will not fit."""
+        if self._disk_checked:
+            return
+        spec, size = self.store.spec, outcome.draw_bytes
+        for block in [block for work in outcome.works for block in work.blocks][:1]:
+            size = Layout.of(block.draws, 2).nbytes + Layout.of(block.stats, 2).nbytes
+        if not size:
+            return
+        self._disk_checked, shard, batches = True, self.writer.shard, spec.batches(self.goal)
+        draws = 0
+        for track in range(spec.tracks):
+            todo = ranges.without(share(spec, track, batches, shard), self.ledger.covered[track])
+            draws += min(ranges.size(todo) * spec.batch_size, self.goal) * len(spec.track(track)[1])
+        needed, free = draws * size * (shard[1] if shard else 1), math.inf
+        with contextlib.suppress(OSError):
+            usage = shutil.disk_usage(self.store.path)
+            free = usage.free if usage.total else free  # some file systems report nothing
+        if needed > free:
+            warn(
+                f"The kept draws{' of all the shards' * bool(shard)} will not fit on the disk of "
+                f"{self.store.path}: reaching n takes {needed / 1e9:,.3g} GB more, and "
+                f"{free / 1e9:,.3g} GB is free. The run will stop when the disk is full. Use "
+                f"keep=False, {'thin, ' * (spec.kind == 'chains')}a smaller n, or another disk."
             )
 
     def _familiar(self, keys: tuple[str, ...] = ("code", "data")) -> bool:
@@ -113,13 +163,15 @@ class Resumer:
         if self._model is None:
             self.writer.model = self.writer.model or self._fingerprint(numbers, seconds)
             return
-        if numbers != self._model["numbers"]:
-            what = "steps" if self.program.spec.kind == "chains" else "batch"
-            raise self._other_model(f"its first {what}")
-        self._look_deeper(probed=True)
+        spec, same = self.program.spec, numbers == self._model["numbers"]
+        # The fingerprint may hold a failure that has since been mended. Stored work then decides.
+        partial = spec.kind == "chains" or (not spec.vectorized and spec.batch_size > 1)
+        if not same and not (self._mending and (partial or self._model["numbers"] == "failed")):
+            raise self._other_model(f"its first {'steps' if spec.kind == 'chains' else 'batch'}")
+        self._look_deeper(probed=same, at_least=int(not same))
         self.writer.model = self._model
 
-    def _look_deeper(self, probed: bool) -> None:
+    def _look_deeper(self, probed: bool, at_least: int = 0) -> None:
         """A change may show only in rare samples, in other cells or late in a chain."""
         spec, familiar = self.program.spec, self._familiar() and not self._changes
         telling = spec.kind == "chains" or (spec.cells == 1 and self._probe_size >= _FEW_SAMPLES)
@@ -130,7 +182,10 @@ class Resumer:
         if familiar:
             done = sum(map(ranges.size, self.ledger.covered.values()))
             budget, most = 0.2, min(_FEW_SAMPLES, max(done // 10, not probed))
-        sample = recheck(self.program, self.store, budget, most=most, shard=self.writer.shard)
+        shard = self.writer.shard
+        sample = recheck(
+            self.program, self.store, budget, at_least=at_least, most=most, shard=shard
+        )
         edited = not self._familiar(("code",))
         # An error alone proves nothing: a job meant for a cluster need not run in this process.
         if sample.different and (sample.error is None or edited):
@@ -157,7 +212,9 @@ class Resumer:
     def passed(self, rule: Any) -> int:
         """The largest count at which this stopping rule has been tried, and was not met."""
         mine = _as_json(rule)
-        found = [j["until"] for j in self.journals if (j.get("until") or {}).get("rule") == mine]
+        # A retry changes the numbers on which the rule was tried.
+        since = [j for j in self.journals if j.get("retries", []) == self.writer.journal["retries"]]
+        found = [j["until"] for j in since if (j.get("until") or {}).get("rule") == mine]
         return max((until["passed"] for until in found), default=0)
 
     def note_rule(self, rule: Any, passed: int, n: int, met: bool, reason: str) -> None:

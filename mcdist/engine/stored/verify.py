@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from mcdist.engine.plan import version_changes, versions
 from mcdist.engine.stored.recheck import recheck
 from mcdist.errors import StoreError
+from mcdist.io.store import states
 from mcdist.io.store.folder import JOURNALS, MODEL, Store
 from mcdist.jobs.tasks.program import Program
-from mcdist.records.ledger import Ledger
+from mcdist.records.ledger import Ledger, StateGone
 
 
 @dataclass
@@ -36,6 +37,11 @@ def verify(store: Store, program: Program | None, seconds: float) -> Verdict:
         verdict.problems.append(str(error))
         verdict.parts += sum(1 for _ in works)
     verdict.problems += [f"{name} {why}." for name, why in store.faults.items()]
+    for name in states.names(store.path):
+        try:
+            states.read(path := store.path / states.FOLDER / name)
+        except StateGone as error:
+            verdict.problems += [str(error)] if path.exists() else []
     verdict.notes += [
         f"{JOURNALS}/{name} is damaged. No number depends on it."
         for name, journal in store.journal_files().items()

@@ -13,6 +13,7 @@ import xarray as xr
 from xarray.backends.locks import SerializableLock
 
 from mcdist.errors import InputError, warn
+from mcdist.io.files import can_lock
 from mcdist.io.readers.columns import require_same
 
 _ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
@@ -104,13 +105,15 @@ def _close(groups: dict[str, xr.Dataset]) -> None:
         group.close()
 
 
-def hdf5_options() -> dict[str, Any]:
+def hdf5_options(path: Path) -> dict[str, Any]:
     """For xarray's h5netcdf engine.
 
     Under its default lock xarray shares one handle a path, and so goes on reading a file that has
-    since been replaced.
+    since been replaced. HDF5's own lock is turned off only where it cannot work, because one
+    process cannot have a file open both with it and without.
     """
-    return {"phony_dims": "sort", "lock": SerializableLock()}
+    unlocked = {} if can_lock(path) else {"driver_kwds": {"locking": False}}
+    return {"phony_dims": "sort", "lock": SerializableLock(), **unlocked}
 
 
 def _open(path: Path, chunks: dict[str, int] | None) -> dict[str, xr.Dataset]:
@@ -126,7 +129,7 @@ def _open(path: Path, chunks: dict[str, int] | None) -> dict[str, xr.Dataset]:
                     "Save the draws again as plain numbers."
                 )
     elif engine == "h5netcdf":
-        options |= hdf5_options()
+        options |= hdf5_options(path)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Object at .* is not recognized")

@@ -51,10 +51,13 @@ def save(record: Record, path: Path) -> None:
             if path.suffix == ".zarr":
                 _write_zarr(tree, path)
             else:
-                with files.replacing(path) as temporary:
-                    tree.to_netcdf(temporary, engine="h5netcdf")
+                with files.for_hdf5(path) as file:
+                    tree.to_netcdf(file, engine="h5netcdf")
     except OSError as error:
-        raise StoreError(f"Cannot write {path}: {error.strerror or error}.") from error
+        raise StoreError(
+            f"Cannot write {path}: {error.strerror or error}. The result is unharmed, and can be "
+            "saved elsewhere."
+        ) from error
 
 
 def _in_this_process() -> Any:
@@ -105,7 +108,7 @@ def _open(path: Path, group: str | None) -> xr.Dataset:
     options: dict[str, Any] = {"group": group, "decode_times": False, "decode_timedelta": False}
     if path.is_dir():
         return xr.open_dataset(path, engine="zarr", consolidated=False, **options)
-    return xr.open_dataset(path, engine="h5netcdf", **hdf5_options(), **options)
+    return xr.open_dataset(path, engine="h5netcdf", **hdf5_options(path), **options)
 
 
 def is_saved(path: Path) -> bool:

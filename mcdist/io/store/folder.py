@@ -16,8 +16,9 @@ from typing import Any
 
 from mcdist.errors import InputError, StoreError
 from mcdist.io import files
-from mcdist.io.store import parts
+from mcdist.io.store import parts, retries
 from mcdist.io.store.container import Container, Damaged
+from mcdist.io.store.retries import Failed
 from mcdist.records.spec import Spec
 from mcdist.records.work import Work
 
@@ -63,6 +64,15 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        remedy = " Ask its owner for the right to read it." * isinstance(error, PermissionError)
+        raise StoreError(f"Cannot read {path}: {error.strerror or error}.{remedy}") from None
+
+
 def _read_json(path: Path) -> dict[str, Any] | None:
     """A JSON object, or None if the file holds anything else."""
     text = path.read_bytes()
@@ -100,9 +110,11 @@ def same_model(a: Model, b: Model) -> bool:
 
 def is_store(path: Path) -> bool:
     """Whether `path` is a store, sound or not. Other programs have files named plan.json too."""
-    if (path / PARTS).is_dir() and (path / JOURNALS).is_dir():
-        return True
-    return (path / PLAN).is_file() and (_read_record(path / PLAN, {}) or {}).get("format") == FORMAT
+    with reading(path):
+        if (path / PARTS).is_dir() and (path / JOURNALS).is_dir():
+            return True
+        plan = _read_record(path / PLAN, {}) if (path / PLAN).is_file() else None
+    return (plan or {}).get("format") == FORMAT
 
 
 def _concerns(name: str, shard: Shard) -> bool:
@@ -118,6 +130,7 @@ class Store:
     plan: dict[str, Any]
     created: bool = False  # by this process
     faults: dict[str, str] = field(default_factory=dict)  # from `works`: part name to what is wrong
+    planned: dict[str, Failed] = field(default_factory=dict)  # a retry not yet written
     _model: Model | None = None
 
     @classmethod
@@ -227,6 +240,15 @@ class Store:
     def part_names(self, shard: Shard = None) -> list[str]:
         return [name for name in self._names(PARTS, shard) if parts.NAME.fullmatch(name)]
 
+    def retried(self, shard: Shard = None) -> dict[str, Failed]:
+        """The failures that each sound retry takes back, by its file's name."""
+        found = dict(self.planned)
+        for name in filter(retries.NAME.fullmatch, self._names(PARTS, shard)):
+            with reading(self.path / PARTS / name):
+                if failed := retries.decode(name, (self.path / PARTS / name).read_bytes()):
+                    found[name] = failed
+        return found
+
     def journal_files(self, shard: Shard = None) -> dict[str, dict[str, Any] | None]:
         """Each journal by its file's name, with None for one that is damaged."""
         names = [name for name in self._names(JOURNALS, shard) if name.startswith("journal-")]
@@ -247,7 +269,7 @@ class Store:
     def works(self, thorough: bool = False, shard: Shard = None) -> Iterator[Work]:
         """The work in every sound part. The others are left in `faults`."""
         names = self.listing(shard)
-        return self.read(names, math.inf if thorough else _CHECKED_AT_ONCE, self.faults)
+        return self.read(names, math.inf if thorough else _CHECKED_AT_ONCE, self.faults, shard)
 
     def listing(self, shard: Shard = None) -> list[str]:
         """The parts that are there. `faults` starts afresh, with those that should be as well."""
@@ -260,19 +282,27 @@ class Store:
         self.faults = dict.fromkeys(sorted(listed.keys() - lost - set(names)), "is missing")
         return sorted(names, key=lambda name: listed.get(name, 1.0))
 
-    def read(self, names: list[str], allowance: float, faults: dict[str, str]) -> Iterator[Work]:
+    def read(
+        self, names: list[str], allowance: float, faults: dict[str, str], shard: Shard = None
+    ) -> Iterator[Work]:
         """The work in these parts, checking about `allowance` bytes of them whole."""
         folder, models = self.path / PARTS, {model["numbers"] for model in self.models()}
+        retried = self.retried(shard)  # after the listing: a retry precedes the parts that know it
         for name in names:
             part = Container(folder / name)
             try:
                 header, work = parts.read(part, self.spec, max(allowance, _SMALL))
                 if header["run"] != self.plan["run"] or header["model"] not in models:
                     raise Damaged("belongs to another run")
+                known = {one for one in header.get("retries", ()) if _concerns(one, shard)}
+                if not known <= retried.keys():
+                    raise Damaged("follows a retry whose file is missing or damaged")
             except Damaged as error:
                 faults[name] = str(error)
             else:
                 allowance -= part.size * part.checked
+                if work.failures:
+                    retries.withdraw(self.spec, work, [retried[k] for k in retried.keys() - known])
                 yield work
 
     def fault_text(self) -> str:

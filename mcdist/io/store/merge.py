@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import shutil
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from mcdist.errors import StoreError, warn
 from mcdist.io import files
+from mcdist.io.store import states
 from mcdist.io.store.container import checksum
 from mcdist.io.store.folder import (
     JOURNALS,
@@ -22,7 +24,7 @@ from mcdist.io.store.folder import (
     to_bytes,
     writing,
 )
-from mcdist.records.ledger import Ledger
+from mcdist.records.ledger import Ledger, StateGone
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,12 @@ def merge(sources: Sequence[Path], target: Path) -> Merged:
     asked = [journal for found in journals for journal in found.values() if journal]
     asked.sort(key=lambda journal: journal["started"])
     goal = stores[0].goal(asked) if asked else max(store.goal([]) for store in stores)
-    ledger, homes, duplicates = _survey(stores, goal)
+    listings = [store.listing() for store in stores]
+    # One store's retry takes back the same failures in the others.
+    retried = [store.retried() for store in stores]
+    for store in stores:
+        store.planned = {name: failed for found in retried for name, failed in found.items()}
+    ledger, homes, duplicates = _survey(stores, listings, goal)
 
     first = stores[0]
     merged = existing or Store.create(target, first.spec, goal, first.plan["versions"])
@@ -62,6 +69,11 @@ def merge(sources: Sequence[Path], target: Path) -> Merged:
         for model in (model for model in models if model["numbers"] not in known):
             name = checksum(model["numbers"].encode())
             files.write(target / f"model-{name}.json", to_bytes(model))
+        for store, found in zip(stores, retried, strict=True):
+            if store is not existing:
+                for name in found:
+                    files.write(target / PARTS / name, (store.path / PARTS / name).read_bytes())
+                _copy_states(store.path, target)
         for name, home in wanted.items():
             with files.replacing(target / PARTS / name) as temporary:
                 shutil.copyfile(home.path / PARTS / name, temporary)
@@ -71,6 +83,13 @@ def merge(sources: Sequence[Path], target: Path) -> Merged:
                 files.write(target / JOURNALS / name, to_bytes(journal))
                 held[name] = journal
     return Merged(merged, ledger, len(wanted), duplicates)
+
+
+def _copy_states(source: Path, target: Path) -> None:
+    for name in sorted({*states.names(source)} - {*states.names(target)}):
+        (target / states.FOLDER).mkdir(exist_ok=True)
+        with contextlib.suppress(StateGone):
+            files.write(target / states.FOLDER / name, states.read(source / states.FOLDER / name))
 
 
 def _refuse_strangers(stores: list[Store]) -> list[Model]:
@@ -112,13 +131,14 @@ def _refuse_strangers(stores: list[Store]) -> list[Model]:
     return [model for model, _ in pairs]
 
 
-def _survey(stores: list[Store], goal: int) -> tuple[Ledger, dict[str, Store], int]:
+def _survey(
+    stores: list[Store], listings: list[list[str]], goal: int
+) -> tuple[Ledger, dict[str, Store], int]:
     """All the work, the first store with a sound copy of each part, and the count of the rest."""
     ledger = Ledger(stores[0].spec, goal)
     homes: dict[str, Store] = {}
     duplicates = 0
-    for store in stores:
-        names = store.listing()
+    for store, names in zip(stores, listings, strict=True):
         fresh = [name for name in names if name not in homes]
         ledger.fill(store.read(fresh, math.inf, store.faults))
         homes |= {name: store for name in fresh if name not in store.faults}

@@ -5,19 +5,21 @@ from __future__ import annotations
 import functools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mcdist.io.store import states as state_files
 from mcdist.io.store.container import ALTERED, Container, Damaged, checksum, pack
 from mcdist.records import state_codec
 from mcdist.records.kept_draws import GROUPS
 from mcdist.records.outputs import Arrays, Layout, Variable
 from mcdist.records.record import Failure
 from mcdist.records.spec import Spec
-from mcdist.records.work import Block, Work
+from mcdist.records.work import Block, Mark, Work
 from mcdist.stats.streaming.moments import Moments
 from mcdist.stats.streaming.tree import Nodes
 
@@ -29,9 +31,13 @@ def shard_tag(shard: tuple[int, int] | None) -> str:
 
 
 def encode(
-    spec: Spec, work: Work, identity: dict[str, Any], shard: tuple[int, int] | None = None
+    spec: Spec,
+    work: Work,
+    identity: dict[str, Any],
+    shard: tuple[int, int] | None = None,
+    outside: Sequence[tuple[Mark, str]] = (),
 ) -> tuple[str, memoryview]:
-    """A part's file name and contents."""
+    """A part's file name and contents. The marks `outside` have their carries in named files."""
     blocks = sorted(work.blocks, key=lambda block: (block.track, block.first))
     runs = list(_consecutive(blocks))
     layouts = {
@@ -44,7 +50,7 @@ def encode(
     tracebacks = {
         text: i for i, text in enumerate(dict.fromkeys(f.traceback for f in work.failures))
     }
-    header = identity | {
+    header: dict[str, Any] = identity | {
         "short": work.short,
         "layout": work.layout.to_json(),
         "kept": {group: layout.to_json() for group, layout in layouts.items()},
@@ -59,6 +65,10 @@ def encode(
         "seconds": {what: None if time != time else time for what, time in work.seconds.items()},
         "hazards": work.hazards,
     }
+    for mark, name in outside:
+        report = state_codec.encode(mark.report, {})
+        header.setdefault("outside", []).append([mark.track, mark.batch, name, len(report)])
+        states.append((b"", report))
     text = json.dumps(header, separators=(",", ":")).encode()
     arrays: dict[str, Any] = {"header": (("header_byte",), np.frombuffer(text, np.uint8))}
     if work.nodes:
@@ -120,9 +130,12 @@ class StoredMark:
     batch: int
     part: Container
     edges: tuple[int, int, int]
+    file: Path | None = None  # that holds the carry, if the part does not
 
     @property
     def carry(self) -> bytes:
+        if self.file:
+            return state_files.read(self.file)
         return self.part.read("states", slice(*self.edges[:2])).tobytes()
 
     @property
@@ -168,6 +181,13 @@ def _work(part: Container, spec: Spec, header: dict[str, Any], table: np.ndarray
         mark: Any = StoredMark(track, batch, part, (at, at + carry, at + carry + report))
         work.marks.append(mark)
         at += carry + report
+    for track, batch, name, report in header.get("outside", ()):
+        if not state_files.NAME.fullmatch(name):  # it must not lead out of the folder
+            raise Damaged(ALTERED)
+        file = part.path.parents[1] / state_files.FOLDER / name
+        mark = StoredMark(track, batch, part, (at, at, at + report), file)
+        (work.marks if file.exists() else work.spent).append(mark)
+        at += report
     row, kept = 0, {group: _layout(header["kept"][group]) for group in GROUPS}
     for track, first, count in header["blocks"]:
         lead = (len(spec.track(track)[1]), count)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 import os
 import secrets
@@ -11,7 +12,7 @@ from typing import Any
 
 from mcdist.errors import StoreError
 from mcdist.io import files
-from mcdist.io.store import parts
+from mcdist.io.store import parts, retries, states
 from mcdist.io.store.container import Container
 from mcdist.io.store.folder import (
     JOURNALS,
@@ -81,6 +82,14 @@ class Writer:
         self._began = time.monotonic()
         self._due = self._began + min(_FIRST_INTERVAL, interval)
         self.wrote = False
+        self._retry: tuple[str, bytes] | None = None
+        self.journal["retries"] = sorted(store.retried(shard))
+
+    def retry(self, failed: retries.Failed) -> None:
+        """Take failures back: in this process at once, and on disk with the first part."""
+        self._retry = retries.encode(failed, self.journal["retries"], parts.shard_tag(self.shard))
+        self.store.planned[self._retry[0]] = failed
+        self.journal["retries"] = sorted({*self.journal["retries"], self._retry[0]})
 
     def add(self, work: Work) -> None:
         self._buffers.setdefault(work.short, _Buffer(work.short)).add(work, self.store)
@@ -123,6 +132,9 @@ class Writer:
         # The first write also imports HDF5, so it says little of what the next will cost.
         began, self.wrote = time.monotonic() if self.wrote else math.inf, True
         with writing(store.path):
+            if self._retry:
+                files.write(store.path / PARTS / self._retry[0], self._retry[1])
+                self._retry = None
             for short in sorted(self._buffers):
                 self._write_part(self._buffers[short].finish())
                 del self._buffers[short]
@@ -137,9 +149,15 @@ class Writer:
 
     def _write_part(self, work: Work) -> None:
         store = self.store
-        name, contents = parts.encode(store.spec, work, store.identity, self.shard)
+        large = [mark for mark in work.marks if len(mark.carry or b"") > states.LARGE]
+        small = [mark for mark in work.marks if len(mark.carry or b"") <= states.LARGE]
+        outside = [(mark, states.write(store.path, mark)) for mark in large]
+        identity = store.identity | ({"retries": r} if (r := self.journal["retries"]) else {})
+        work = dataclasses.replace(work, marks=small)
+        name, contents = parts.encode(store.spec, work, identity, self.shard, outside)
         files.write(store.path / PARTS / name, contents)
         self.journal["parts"].append(name)
+        states.prune(store.path, large)
         if work.blocks:
             part = Container(store.path / PARTS / name, checked=True)
             for block in parts.read(part, store.spec, 0)[1].blocks:
@@ -154,7 +172,7 @@ class Writer:
                 os.replace(path, path.with_suffix(".damaged"))
             self.journal["lost"].append(name)
         if self.shard is None or self.shard[0] == 0:
-            for path in (self.store.path / PARTS).glob(f"{files.TEMPORARY}*"):
-                with contextlib.suppress(OSError):  # half a part, from a writer killed long ago
+            for path in self.store.path.glob(f"*/{files.TEMPORARY}*"):
+                with contextlib.suppress(OSError):  # half a file, from a writer killed long ago
                     if time.time() - path.stat().st_mtime > _STALE_SECONDS:
                         path.unlink()

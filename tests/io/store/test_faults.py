@@ -173,6 +173,7 @@ def test_work_is_stored_while_the_first_batch_hangs(tmp_path):
     job = mcdist.IID(slow_first, vectorized=False)
     with models.environment(HANG=os.getpid()), pytest.warns(match="ended early"):
         cut = run(job, 50, tmp_path, workers=2, save_every=0.2)
+    assert not cut.complete
     assert 0 < cut.n < 50 and mcdist.load(tmp_path).digest == cut.digest
     with pytest.raises(StoreError, match="other numbers"):
         run(mcdist.IID(lambda rng: rng.normal(), vectorized=False), 50, tmp_path)
