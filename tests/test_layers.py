@@ -28,7 +28,7 @@ LIBRARIES = {"xarray": "io", "pandas": "io", "matplotlib": "plot", "typer": "cli
 SUB_PACKAGES = {
     "stats": "chains streaming modes distributions",
     "jobs": "stepping tasks",
-    "kernels": "support walk",
+    "kernels": "support walk nuts",
     "io": "store readers results",
     "analysis": "draws modes estimators checks distributions diagnostics results combinations",
     "engine": "cluster stored",

@@ -7,6 +7,7 @@ from mcdist.kernels.independence import Independence
 from mcdist.kernels.invariance import check_invariance
 from mcdist.kernels.local_metropolis import LocalMetropolis
 from mcdist.kernels.metropolis import MetropolisHastings
+from mcdist.kernels.nuts.kernel import NUTS
 from mcdist.kernels.random_walk import RandomWalk
 from mcdist.kernels.slice import Slice
 from mcdist.kernels.support.context import Context, Round
@@ -14,6 +15,7 @@ from mcdist.kernels.tempering import Tempering
 from mcdist.stats.chains.finite_chain import FiniteChain
 
 __all__ = [
+    "NUTS",
     "Context",
     "Cycle",
     "FiniteChain",

@@ -79,6 +79,18 @@ class Kernel:
         """Whether `tune` does anything."""
         return type(self).tune is not Kernel.tune
 
+    def _tunes_before(self, now: Round) -> bool:
+        """Whether `tune` does anything before this round. A pause costs compiled code its speed."""
+        return self._tunes()
+
+    def _settled(self, memory: Any) -> Any:
+        """The memory to keep once warm-up is over, which may have smaller arrays."""
+        return memory
+
+    def _stat_types(self) -> tuple[type, ...]:
+        """The type of each of `stats`. A bool is true if it was at any step since the last draw."""
+        return (float,) * len(self.stats)
+
     def report(self, memory: Any) -> dict[str, Any]:
         """Figures for the whole chain, such as its tuning, for ``result.sample_stats``."""
         return {}

@@ -117,11 +117,21 @@ class Composite(Kernel):
         return f"{type(self).__name__}({', '.join(type(part).__name__ for part in self._parts)})"
 
     def functions(self) -> list[Function]:
-        own = [] if self.logp is None else [self.logp]
+        own = [] if self.logp is None or self._hands_on else [self.logp]
         return own + [fn for part in self._parts for fn in part.functions()]
 
     def _tunes(self) -> bool:
         return any(part._tunes() for part in self._parts)
+
+    def _tunes_before(self, now: Round) -> bool:
+        return any(part._tunes_before(now) for part in self._parts)
+
+    def _settled(self, memory: Any) -> Any:
+        return tuple(part._settled(own) for part, own in zip(self._parts, memory, strict=True))
+
+    def _stat_types(self) -> tuple[type, ...]:
+        kinds = [kind for part in self._parts for kind in part._stat_types()]
+        return (float,) * (self.logp is not None) + tuple(kinds)
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         memories = []

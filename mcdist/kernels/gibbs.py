@@ -59,9 +59,13 @@ class _BlockContext(Context):
         call = self._outer().function(fn, arguments)
         return generate(f"{given}params", [f"return call({given}params[0])"], call=call)
 
-    def _unchecked(self, logp: Function) -> Function:
-        whole, put = self._outer()._unchecked(logp), access(self.key).put
+    def _of_state(self, fn: Function) -> Function:
+        whole, put = self._outer()._of_state(fn), access(self.key).put
         return lambda value, params: whole(put(params[1], value), params[0])
+
+    def _as_vector(self) -> Function:
+        pick = access(self.key).gradient
+        return lambda value, gradient, params: pick(params[1], gradient)
 
 
 class Block(Kernel):
@@ -80,13 +84,24 @@ class Block(Kernel):
         self.stats = tuple("_lp" if name == "lp" else name for name in kernel.stats)
 
     def _inner(self, context: Context) -> Context:
-        return _BlockContext(context.params, context.is_compiled, False, self.key)
+        return _BlockContext(
+            context.params, context.is_compiled, False, self.key, first=context.first
+        )
 
     def functions(self) -> list[Function]:
         return self.kernel.functions()
 
     def _tunes(self) -> bool:
         return self.kernel._tunes()
+
+    def _tunes_before(self, now: Round) -> bool:
+        return self.kernel._tunes_before(now)
+
+    def _settled(self, memory: Any) -> Any:
+        return self.kernel._settled(memory)
+
+    def _stat_types(self) -> tuple[type, ...]:
+        return self.kernel._stat_types()
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         inner = self._inner(context)
@@ -101,7 +116,7 @@ class Block(Kernel):
         return put(x, value), memory
 
     def mover(self, context: Context) -> Function:
-        inner, (get, put) = refreshing(self.kernel, self._inner(context)), access(self.key)
+        inner, (get, put, _) = refreshing(self.kernel, self._inner(context)), access(self.key)
 
         def move(rng: Any, x: Any, stats: Any, memory: Any, params: Any) -> Any:
             return put(x, inner(rng, get(x), stats, memory, (params, x)))
@@ -109,7 +124,7 @@ class Block(Kernel):
         return move
 
     def tune(self, context: Context, rng: Any, x: Any, memory: Any, params: Any, now: Round) -> Any:
-        get, put = access(self.key)
+        get, put, _ = access(self.key)
         return put(x, self.kernel.tune(self._inner(context), rng, get(x), memory, (params, x), now))
 
     def report(self, memory: Any) -> dict[str, Any]:

@@ -12,16 +12,21 @@ import numpy as np
 
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.stepping.compiled import Function, compiled_form, generate, widen
+from mcdist.kernels.support.gradients import of_block
 from mcdist.kernels.support.states import brief, clone, rebuild
 
 _TRUNCATED = "A block of floats would be cut to whole numbers. Start from an array of floats."
 
 
 class Access(NamedTuple):
-    """``get(x)`` gives a block. ``put(x, value)`` gives the new state, and may work in place."""
+    """``get(x)`` gives a block. ``put(x, value)`` gives the new state, and may work in place.
+
+    ``gradient(x, found)`` gives the block's part of what the user's gradient found, as a vector.
+    """
 
     get: Function
     put: Function
+    gradient: Function
 
 
 def check_key(key: Any) -> Any:
@@ -108,7 +113,7 @@ def _access(*parts: Any) -> Access:
             lines = ["if x.size:", "    raise error(message)", "return x"]
         return generate("x, value", lines, index=index, error=OutputError, message=_TRUNCATED)
 
-    return Access(get, put)
+    return Access(get, put, of_block(key, get))
 
 
 def read(x: Any, key: Any) -> Any:

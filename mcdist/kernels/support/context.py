@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mcdist.jobs.params import accepted
 from mcdist.jobs.stepping import compiled
 from mcdist.jobs.stepping.compiled import Function
-from mcdist.kernels.support.log_density import checked
+from mcdist.kernels.support.gradients import ValueOf, as_vector
+from mcdist.kernels.support.log_density import checked, number
+from mcdist.kernels.support.states import flat
 
 _ROUNDS = 100
 _LONGEST_ROUND = 4096
@@ -84,6 +89,8 @@ class Context:
         Whether the move will be compiled by Numba.
     alone : bool
         Whether no other kernel moves the chain.
+    first : bool
+        False when `check_invariance` starts a chain again, so that costly checks can be skipped.
 
     Examples
     --------
@@ -95,6 +102,7 @@ class Context:
     params: Mapping[str, Any]
     is_compiled: bool
     alone: bool = True
+    first: bool = dataclasses.field(default=True, kw_only=True)
 
     def function(self, fn: Function, arguments: int) -> Function:
         """`fn` as a function of its first `arguments` arguments, and then `params`."""
@@ -102,7 +110,39 @@ class Context:
 
     def _unchecked(self, logp: Function) -> Function:
         """`logp` as ``density(x, params)``, returning whatever `logp` does."""
-        return self.function(logp, 1)
+        if isinstance(logp, ValueOf):
+            pair = self._unchecked(logp.pair)
+            return lambda x, params: pair(x, params)[0]
+        return self._of_state(logp)
+
+    def _of_state(self, fn: Function) -> Function:
+        """A function of the chain's whole state, as ``call(x, params)``."""
+        return self.function(fn, 1)
+
+    def _as_vector(self) -> Function:
+        """``vector(x, gradient, params)``: what the user's gradient gave at `x`, made flat."""
+        return lambda x, gradient, params: as_vector(x, gradient)
+
+    def _with_gradient(self, logp: Any, grad: Any) -> Function:
+        """``both(x, params)``: the log density, unchecked, and its gradient as a vector."""
+        vector = self._as_vector()
+        if isinstance(logp, ValueOf):
+            pair = self._unchecked(logp.pair)
+
+            def together(x: Any, params: Any) -> Any:
+                value, gradient = pair(x, params)
+                return number(value), vector(x, gradient, params)
+
+            return together
+        density, slope = self._unchecked(logp), self._unchecked(grad)
+
+        def in_turn(x: Any, params: Any) -> Any:
+            value = number(density(x, params))
+            if not math.isfinite(value):  # outside the support, a gradient may raise an error
+                return value, np.zeros(len(flat(x)))
+            return value, vector(x, slope(x, params), params)
+
+        return in_turn
 
     def density(self, logp: Function) -> Function:
         """`logp` as ``density(x, params)``, which raises an error at NaN, +inf or an array."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,8 @@ def loop_of(
 ) -> Loop:
     """The loop that repeats a kernel's move, compiled if all of the user's functions are."""
     move = kernel.mover(context)
-    averaged = np.array(["_rate" in name for name in kernel.stats], bool)
+    figures = zip(kernel.stats, kernel._stat_types(), strict=True)
+    averaged = np.array(["_rate" in name or kind is bool for name, kind in figures], bool)
     if context.is_compiled:
         return CompiledLoop(compiled.canonical(move), params, observer, thin, averaged)
     return Loop(move, params, observer, thin, averaged)
@@ -65,10 +66,11 @@ class KernelSampler:
         return compiled.to_numba(x) if self.context.is_compiled else x
 
     def start(self, rngs: Rngs, positions: Sequence[Any]) -> Any:
+        return self._begin(self.context, positions[0])
+
+    def _begin(self, context: Context, x: Any) -> Any:
         with between_steps(0):
-            x, memory, lp = begin(
-                self.kernel, self.context, self._inside(positions[0]), self.loop.params
-            )
+            x, memory, lp = begin(self.kernel, context, self._inside(x), self.loop.params)
         stats = np.zeros(len(self.kernel.stats))
         stats[:1] = lp
         return compiled.from_numba(x), stats, memory
@@ -80,6 +82,8 @@ class KernelSampler:
     def warm(self, rngs: Rngs, state: Any, done: int, steps: int) -> Any:
         (x, stats, memory), end = state, done + steps
         for now in Round.starting(self.warmup, done, steps) if self.kernel._tunes() else ():
+            if not self.kernel._tunes_before(now):
+                continue
             x = self.loop.advance(rngs[0], x, stats, memory, done, now.first - done)
             done = now.first
             with between_steps(done):
@@ -87,12 +91,14 @@ class KernelSampler:
                     self.context, rngs[0], self._inside(x), memory, self.loop.params, now
                 )
                 self._refresh(x, stats)
-        return self.loop.advance(rngs[0], x, stats, memory, done, end - done), stats, memory
+        x = self.loop.advance(rngs[0], x, stats, memory, done, end - done)
+        return x, stats, self.kernel._settled(memory) if end == self.warmup else memory
 
     def sample(self, rngs: Rngs, state: Any, done: int, draws: int) -> tuple[Any, Stretch]:
         (x, stats, memory), at = state, self.warmup + done * self.loop.thin
         x, arrays, figures, seconds = self.loop.record(rngs[0], x, stats, memory, at, draws)
-        shown = {n: figures[:, i].copy() for i, n in enumerate(self.kernel.stats) if n[0] != "_"}
+        columns = zip(self.kernel.stats, self.kernel._stat_types(), figures.T, strict=True)
+        shown = {name: column.astype(kind) for name, kind, column in columns if name[0] != "_"}
         return (x, stats, memory), Stretch(one_chain(arrays), one_chain(shown), seconds)
 
     def report(self, state: Any) -> Arrays:
@@ -105,5 +111,5 @@ class KernelSampler:
 
     def place(self, state: Any, x: Any) -> Any:
         """The state with the chain put at `x`, and its memory kept."""
-        x, stats, _ = self.start([], [x])
+        x, stats, _ = self._begin(replace(self.context, first=False), x)
         return x, stats, state[2]
