@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+# What can steer a terminal or reorder its text. Tabs and line feeds cannot.
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def spelt(label: Any) -> Any:
+    """A string with its control characters spelt out. Anything else is returned as it is."""
+    if isinstance(label, str) and _CONTROL.search(label):
+        return _CONTROL.sub(lambda match: repr(match[0])[1:-1], label)
+    return label
 
 
 class InputError(ValueError):
     """An argument, a file or an output that mcdist cannot use. The message says what to change."""
+
+    def __str__(self) -> str:
+        return spelt(super().__str__())
 
 
 class OutputError(InputError):
@@ -30,4 +44,4 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, MonteCarloWarning, stacklevel=level)
+    warnings.warn(spelt(message), MonteCarloWarning, stacklevel=level)

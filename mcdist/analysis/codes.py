@@ -62,6 +62,7 @@ CODES = {
     "unfinished": Code("unfinished", _USUAL),
     "unstopped": Code("unstopped", _USUAL),
     "unused_control": Code("unused control", _USUAL),
+    "weighted": Code("weighted", _USUAL),
     "wrong_control": Code("wrong control", _USUAL),
     "too_short": Code("too few draws to judge", 160),
     "low_ess": Code("too few effective draws", 170),

@@ -18,7 +18,7 @@ Paths = Annotated[
     typer.Argument(
         metavar="PATH...",
         help="A store or a saved result; or files, a folder or a pattern of CmdStan CSV, CODA, "
-        "ArviZ netCDF or Zarr, or plain CSV.",
+        "ArviZ netCDF or Zarr, GetDist, emcee's HDF5, NumPy, Parquet or plain CSV.",
     ),
 ]
 Variables = Annotated[
@@ -121,6 +121,9 @@ def _open(paths: list[str], burn_in: int) -> Any:
     if not results and (folded := found.encoding.get("from_one")):
         first = f"{folded[0]}[{', '.join('0' * (found[folded[0]].ndim - 2))}]"
         say(f"indices count from 0: {first} is the first element of {folded[0]}")
+    own = [] if results else found.attrs.get("sample_stats", "").split()
+    if not all(name.endswith("__") for name in own):
+        say(f"the sampler's own columns, left out unless named by --var: {', '.join(own)}")
     return _after(_draws_of(found) if results else found, burn_in) if burn_in else found
 
 
@@ -146,6 +149,8 @@ def _draws_of(result: Any) -> Any:
 def _after(draws: Any, burn_in: int) -> Any:
     from mcdist.analysis.draws.inputs import chain_lengths
 
+    if "shrinkage" in draws.coords:
+        raise InputError("--burn-in is for chains. These draws are from nested sampling.")
     lengths = chain_lengths(draws)
     if burn_in >= lengths.min():
         raise InputError(

@@ -25,6 +25,7 @@ from mcdist.io.files import write
 from mcdist.io.store.folder import as_path
 from mcdist.plot.gallery import Exhibit, exhibits, problem_rows, row_keys
 from mcdist.plot.panels import Names
+from mcdist.records.kinds import LOG_WEIGHT
 
 MOST_ROWS = 5000
 _SPELT_OUT, _LISTED = 2, 200  # findings of one code: shown at once, and on request
@@ -118,7 +119,10 @@ def describe(x: Any) -> str:
     """How many chains and draws there are."""
     if record_of(x) is not None:
         return heading(x)
-    lengths = chain_lengths(as_dataset(x))
+    draws = as_dataset(x, weighted=True)
+    lengths = chain_lengths(draws)
+    if LOG_WEIGHT in draws.coords:
+        return f"a weighted sample of {lengths.sum():,} draws"
     span = dict.fromkeys(f"{length:,}" for length in (lengths.min(), lengths.max()))
     return f"{len(lengths):,} chain{'s' * (len(lengths) != 1)} x {' to '.join(span)} draws"
 

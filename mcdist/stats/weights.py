@@ -60,6 +60,17 @@ def pareto_k(maxima: np.ndarray, count: float, centre: float = 0.0) -> float:
     return float((logs[:used] - logs[used]).sum() / (rate[used] - rate[:used]).sum())
 
 
+def lopsided(weights: np.ndarray) -> bool:
+    """Whether the sum of the squared weights, on which every error rests, hangs on a few draws."""
+    size, carriers = len(weights), effective_size(weights**2)
+    if effective_size(weights) < min(50, size / 4):
+        return True
+    if size < 30 * carriers or carriers > 40:
+        return False
+    maxima = np.maximum.reduceat(weights, np.unique(np.arange(512) * size // 512))
+    return carriers < 10 or pareto_k(maxima, size) > 0.5
+
+
 class Jackknife(NamedTuple):
     """An estimate, its standard error, and its skewness."""
 

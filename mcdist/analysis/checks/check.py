@@ -21,7 +21,7 @@ from mcdist.analysis.estimators.mean import MOST_RANKED
 from mcdist.analysis.findings import Finding, Report, in_order
 from mcdist.arguments import names_asked
 from mcdist.errors import InputError
-from mcdist.records.kinds import traits
+from mcdist.records.kinds import LOG_WEIGHT, traits
 from mcdist.records.record import Record
 
 _LOG_DENSITY = ("lp", "lp__")
@@ -134,7 +134,7 @@ def _sampler_findings(x: Any, request: Request) -> Iterator[Finding]:
                 "raise adapt_delta).",
             )
     for name in (name for name in _LOG_DENSITY if name in stats and request.var_names is None):
-        draws = as_dataset(stats[[name]])
+        draws = as_dataset(stats[[name]].drop_vars(LOG_WEIGHT, errors="ignore"))
         request = dataclasses.replace(request, min_ess=0)
         yield from _unconverged(mean_chains.from_draws(sources(draws), draws.chain.values, request))
 

@@ -52,8 +52,9 @@ def summary(
         Indexed by ``name`` or ``name[0, 1]``, then by any swept parameters. Its columns are
         ``mean``, ``sd`` (of one draw), ``mcse`` (the standard error of the mean), and ``ci_low``
         and ``ci_high``, which bound the mean and are not quantiles of the draws. Chains add
-        ``ess_bulk``, ``ess_tail`` and ``rhat``. Counts ``nonfinite`` and ``failed`` appear when
-        there are any. ``attrs["notes"]`` gives the reason for each NaN.
+        ``ess_bulk``, ``ess_tail`` and ``rhat``, and a weighted sample adds ``ess``. Counts
+        ``nonfinite`` and ``failed`` appear when there are any.
+        ``attrs["notes"]`` gives the reason for each NaN.
 
     Warns
     -----

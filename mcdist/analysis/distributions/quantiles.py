@@ -12,7 +12,7 @@ import xarray as xr
 from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of
 from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.arguments import check_level
-from mcdist.errors import InputError, warn
+from mcdist.errors import InputError, spelt, warn
 from mcdist.stats.chains.series import Figures
 from mcdist.stats.distributions.empirical import Empirical
 
@@ -47,7 +47,8 @@ def ecdf(
         The coverage of the intervals and of the band.
     weights, log_weights : array or str, optional
         One for each draw, up to a common factor, or the name of the variable that holds them.
-        They are importance weights, not counts. An importance-sampling result brings its own.
+        They are importance weights, not counts. An importance-sampling result brings its own, and
+        so does a weighted sample from `read_chains`.
     independent : bool, optional
         Whether the draws are independent. By default those of an IID result are, and so is a lone
         sequence that shows no correlation; otherwise the errors count the correlation.
@@ -136,7 +137,7 @@ def quantile(
     found = _each(samples, _QUANTILE, len(probs), lambda one: one.quantiles(probs, level))
     _warn_of_gaps(found["value"])
     # Levels in the order given, so that the codes are sorted and pandas can slice the index.
-    levels = [samples.names, *samples.sweep.values(), probs]
+    levels = [samples.names, *([*map(spelt, v)] for v in samples.sweep.values()), probs]
     codes = np.indices([len(labels) for labels in levels]).reshape(len(levels), -1)
     index = pd.MultiIndex(levels, list(codes), names=["name", *samples.sweep, "prob"])
     return pd.DataFrame({k: np.moveaxis(v, -2, 0).ravel() for k, v in found.items()}, index)

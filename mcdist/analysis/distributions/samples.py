@@ -12,15 +12,25 @@ import pandas as pd
 import xarray as xr
 
 from mcdist.analysis.draws.columns import sources
-from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, choose, record_of, select
+from mcdist.analysis.draws.inputs import (
+    as_dataset,
+    chain_lengths,
+    choose,
+    record_of,
+    select,
+    warn_of_weights,
+)
+from mcdist.analysis.draws.plain import in_order_of, plain
+from mcdist.analysis.draws.weights import Weighting
 from mcdist.analysis.findings import listed, printable
 from mcdist.arguments import choice, flag, names_asked
 from mcdist.errors import InputError, warn
 from mcdist.records.kinds import LOG_WEIGHT, traits
+from mcdist.records.meanings import unit_of
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
 from mcdist.stats.distributions.sample import Sample, looks_independent
-from mcdist.stats.weights import effective_size, pareto_k
+from mcdist.stats.weights import effective_size, lopsided
 
 FEW = 50
 """Effective draws, below which errors that are estimated from the draws are themselves rough."""
@@ -38,6 +48,7 @@ class Samples:
     log_weights: xr.DataArray | None
     independent: bool | None
     tail: str | None
+    nested: Weighting | None = None
     _doubts: dict[str, dict[str, None]] = field(default_factory=dict)
 
     @property
@@ -102,6 +113,10 @@ class Samples:
         lengths = np.bincount(chain[usable])
         sample = Sample(values[usable], weights, lengths[lengths > 0], self.tail)
         lone = len(self.draws["chain"]) == 1 and self.independent is None
+        if self.nested is not None and self.independent is None and not missing.any():
+            lone = False
+            if self.nested.as_good_as_independent(values):
+                return dataclasses.replace(sample, lengths=None)
         if self.independent or lengths.max() < 2 or (lone and looks_independent(sample)):
             return dataclasses.replace(sample, lengths=None)
         return sample
@@ -118,7 +133,7 @@ class Samples:
         if weights.min() == 1:
             return None
         weights /= weights.sum()
-        if _lopsided(weights):
+        if lopsided(weights) and (self.nested is None or effective_size(weights) < FEW):
             self.doubt(
                 name,
                 f"A few draws carry the weights (their ESS is {effective_size(weights):,.0f} of "
@@ -126,17 +141,6 @@ class Samples:
                 "it aims at one tail on purpose, pass tail='upper' or 'lower' to ecdf or quantile.",
             )
         return weights
-
-
-def _lopsided(weights: np.ndarray) -> bool:
-    """Whether the sum of the squared weights, on which every error rests, hangs on a few draws."""
-    size, carriers = len(weights), effective_size(weights**2)
-    if effective_size(weights) < min(FEW, size / 4):
-        return True
-    if size < 30 * carriers or carriers > 40:
-        return False
-    maxima = np.maximum.reduceat(weights, np.unique(np.arange(512) * size // 512))
-    return carriers < 10 or pareto_k(maxima, size) > 0.5
 
 
 def gather(
@@ -160,7 +164,17 @@ def gather(
             if tail is not None and not record.spec.estimators[0].get("normalized"):
                 raise InputError(f"{_EXACT} This job was made with normalized=False.")
         independent = record.spec.kind == "iid" if independent is None else independent
-    draws = as_dataset(_oriented(x, given), weighted=True)
+    if given is None:
+        warn_of_weights(x)
+    given = in_order_of(given, x)
+    draws, nested = as_dataset(_oriented(x, given), weighted=True), None
+    if LOG_WEIGHT in draws.coords:
+        if given is None and tail is not None:
+            raise InputError(f"{_EXACT} If these are, pass log_weights={LOG_WEIGHT!r} too.")
+        if given is not None and not isinstance(given, str):
+            warn(f"The weights given were used in place of the draws' own {LOG_WEIGHT}.")
+        nested = Weighting.of(draws) if "shrinkage" in draws.coords and given is None else None
+        given = LOG_WEIGHT if given is None else given
     if not chain_lengths(draws).any():
         raise InputError("There are no draws.")
     sweep = {} if record is None else record.spec.sweep
@@ -175,11 +189,13 @@ def gather(
     if var_names is None and isinstance(given, str) and len(draws.data_vars) > 1:
         draws = draws.drop_vars(given)
     draws, names = _columns(draws, var_names, sweep)
-    return Samples(draws, names, sweep, logs, independent, tail)
+    return Samples(draws, names, sweep, logs, independent, tail, nested)
 
 
 def numbers_of(name: str, values: Any) -> np.ndarray:
     """An argument as an array of floats, with some elements and none NaN."""
+    if unit_of(values) is not None:
+        raise InputError(f"{name} has a unit. Give it as plain numbers in the unit of the draws.")
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError):
@@ -208,6 +224,7 @@ def _oriented(x: Any, weights: Any) -> Any:
     """A tall, bare array of two axes is not (chain, draw), but points with a few coordinates."""
     if not isinstance(x, np.ndarray | list | tuple):
         return x
+    x = plain("x", x)
     try:
         shape = np.shape(x)
     except ValueError:  # chains of unequal length
@@ -220,8 +237,9 @@ def _oriented(x: Any, weights: Any) -> Any:
     if shape[0] > 8 * shape[1] and shape[1] <= 32:
         raise InputError(
             f"An array shaped {shape} reads as {shape[0]:,} chains of {shape[1]} draws. If it "
-            f"holds {shape[0]:,} draws of {shape[1]} quantities, pass x[None]; if it does hold "
-            "chains, pass {'x': x}."
+            f"holds {shape[0]:,} draws of {shape[1]} quantities, pass x[None]. If it is (draw, "
+            "chain), as emcee's is, pass x.T. For many short chains, name the dimensions 'chain' "
+            "and 'draw' in a DataArray."
         )
     return x
 
@@ -229,12 +247,13 @@ def _oriented(x: Any, weights: Any) -> Any:
 def _as_weights(given: Any, draws: xr.Dataset, sweep: dict[str, Any]) -> xr.DataArray:
     """Weights or their logarithms, with the dimensions (chain, draw) and perhaps the sweep's."""
     if isinstance(given, str):
-        found = draws[choose(draws.data_vars, given)[0]]
+        found = draws[given if given in draws.coords else choose(draws.data_vars, given)[0]]
+        found = found if "chain" in found.dims else found.expand_dims("chain")
     else:
         if isinstance(given, pd.Series):
             given = given.to_numpy()
         try:
-            (found,) = as_dataset(given).data_vars.values()
+            (found,) = as_dataset(given, weighted=True).data_vars.values()
         except ValueError:
             raise InputError(
                 "The weights must be a variable's name, or an array with a number for each draw."

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mcdist.analysis.draws.inputs import chain_lengths
+from mcdist.errors import spelt
 from mcdist.stats.chains.series import Series
 
 SLAB_VALUES = 2**23
@@ -24,7 +25,8 @@ def row_names(name: Any, labels: Sequence[Sequence[Any]]) -> list[str]:
     """`name`, or `name[0, 1]` and so on in C order, from the labels along each axis."""
     if not labels:
         return [str(name)]
-    return [f"{name}[{', '.join(map(str, index))}]" for index in itertools.product(*labels)]
+    texts = [[spelt(str(label)) for label in axis] for axis in labels]
+    return [f"{name}[{', '.join(index)}]" for index in itertools.product(*texts)]
 
 
 @dataclass(frozen=True)

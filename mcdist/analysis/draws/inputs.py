@@ -1,8 +1,9 @@
 """Anyone's draws, brought to one form: a Dataset whose variables begin with (chain, draw).
 
-Two conventions hold throughout. Chains of unequal length are padded with NaN at the end, and the
+Three conventions hold throughout. Chains of unequal length are padded with NaN at the end, and the
 coordinate `chain_length` on `chain` gives the true lengths. The attribute `sample_stats` lists,
-separated by spaces, the variables that are the sampler's own columns and not the model's.
+separated by spaces, the variables that are the sampler's own columns and not the model's. A
+coordinate `log_weight` makes the draws a weighted sample.
 """
 
 from __future__ import annotations
@@ -16,9 +17,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcdist.analysis.draws.plain import in_order_of, plain
 from mcdist.arguments import names_given
-from mcdist.errors import InputError
-from mcdist.records.kinds import traits
+from mcdist.errors import InputError, warn
+from mcdist.io.readers.columns import spelt_out
+from mcdist.io.readers.sampler_columns import marked
+from mcdist.io.readers.weights import find_weights
+from mcdist.records.kinds import LOG_WEIGHT, traits
+from mcdist.records.meanings import unit_of
 from mcdist.records.record import Record
 
 _ACCEPTED = (
@@ -50,9 +56,17 @@ def as_dataset(x: Any, *, weighted: bool = False) -> xr.Dataset:
     those that are not real numbers, are left out. A result of weighted samples is refused, unless
     the caller says by `weighted` that it will use the weights.
     """
+    if not weighted:
+        warn_of_weights(x)
     if not weighted and (record := record_of(x)) is not None:
         refuse_weighted(record)
-    found = _unwrap(x)
+    found = spelt_out(_unwrap(x))
+    if not weighted and LOG_WEIGHT in found.coords:
+        raise InputError(
+            "These draws are a weighted sample, and this needs chains in which every draw counts "
+            "once. summary, check, quantile, ecdf and density use the weights. To look at the "
+            f"draws without them, pass draws.drop_vars({LOG_WEIGHT!r})."
+        )
     if "draw" not in found.dims:
         raise InputError(
             f"The draws need a dimension named 'draw', but have {list(found.dims)}. "
@@ -68,6 +82,9 @@ def as_dataset(x: Any, *, weighted: bool = False) -> xr.Dataset:
     if not names:
         raise InputError("No variable holds real numbers along 'draw': there is nothing to judge.")
     found = found[names]
+    for name in names:
+        if unit_of(data := found[name].variable._data) is not None:
+            found[name] = found[name].copy(data=plain(name, data))
     if "chain" not in found.dims:
         found = found.expand_dims("chain" if "chain" in found.coords else {"chain": [0]})
     # Each variable keeps the order of its own axes, which Dataset.transpose would not promise.
@@ -128,6 +145,7 @@ def sampler_stats(x: Any) -> xr.Dataset:
     """What the sampler recorded about its own steps; empty if `x` has none."""
     if record_of(x) is not None:
         return x.sample_stats
+    x = _from_table(x) if isinstance(x, pd.DataFrame) else x
     if isinstance(x, xr.Dataset):
         return x[own_columns(x)]
     if has_groups(x) and (group := getattr(x, "sample_stats", None)) is not None:
@@ -182,23 +200,35 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
         table = table.reset_index("chain")
     names = [name for name in table.select_dtypes(["number", "bool"]) if name != "draw"]
     if "chain" not in table:
-        return _from_arrays({name: table[name].to_numpy() for name in names})
+        return marked(_from_arrays({name: table[name].to_numpy() for name in names}))
     chains = dict(list(table.groupby("chain", sort=False)))
     arrays = {
         name: [rows[name].to_numpy() for rows in chains.values()]
         for name in names
         if name != "chain"
     }
-    return _from_arrays(arrays).assign_coords(chain=list(chains))
+    return marked(_from_arrays(arrays, labelled=True).assign_coords(chain=list(chains)))
 
 
-def _from_arrays(arrays: Mapping[Any, Any]) -> xr.Dataset:
+def warn_of_weights(x: Any) -> None:
+    """A table in memory may have a column that `read_chains` would have taken for weights."""
+    if isinstance(x, pd.DataFrame):
+        numbers = x.select_dtypes("number").items()
+        found = find_weights({str(k): v.to_numpy(float, na_value=np.nan) for k, v in numbers})
+        if found and (found.sure or found.logs):
+            warn(
+                f"The column {found.name!r} seems to hold weights, but was taken for a variable, "
+                "so estimates are unweighted. Open the file with mcdist.read_chains to use them."
+            )
+
+
+def _from_arrays(arrays: Mapping[Any, Any], labelled: bool = False) -> xr.Dataset:
     variables: dict[Any, Any] = {}
     lengths: list[int] = []
     for name, value in arrays.items():
         if name in ("chain", "draw"):
             raise InputError(f"A variable cannot be named {name!r}: that is a dimension's name.")
-        array, found = _padded(name, value)
+        array, found = _padded(name, in_order_of(value, arrays))
         if variables and found != lengths:
             raise InputError(
                 f"{name!r} has {len(found)} chains of up to {max(found, default=0)} draws, but "
@@ -209,6 +239,13 @@ def _from_arrays(arrays: Mapping[Any, Any]) -> xr.Dataset:
         if isinstance(value, xr.DataArray) and "draw" in value.dims:
             variables[name] = value
         else:
+            if not labelled and not variables and array.shape[0] > array.shape[1] > 0:
+                warn(
+                    f"{name!r} is shaped {array.shape}, which reads as {array.shape[0]:,} chains "
+                    f"of {array.shape[1]:,} draws. If it is (draw, chain), as emcee's is, pass "
+                    "x.swapaxes(0, 1); if it is one chain's (draw, parameter), pass x[None]. For "
+                    "many short chains, name the dimensions 'chain' and 'draw' in a DataArray."
+                )
             axes = [f"{name}_dim_{i}" for i in range(array.ndim - 2)]
             variables[name] = (("chain", "draw", *axes), array)
     if not variables:
@@ -224,9 +261,8 @@ def _padded(name: Any, value: Any) -> tuple[Any, list[int]]:
     if isinstance(value, xr.DataArray):
         lead = [dim for dim in ("chain", "draw") if dim in value.dims]
         value = value.transpose(*lead, ...).data
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
     try:
+        value = plain(name, value)
         if isinstance(value, Sequence) and value and np.ndim(value[0]) > 0:
             lengths = [len(chain) for chain in value]
             if len(set(lengths)) > 1:
@@ -235,6 +271,8 @@ def _padded(name: Any, value: Any) -> tuple[Any, list[int]]:
                     row[: len(chain)] = chain
                 return array, lengths
         array = value if hasattr(value, "dask") else np.asarray(value)
+    except InputError:
+        raise
     except (ValueError, TypeError):
         raise InputError(f"The draws of {name!r} differ in shape. {_ACCEPTED}") from None
     if array.dtype.kind not in "biuf" or array.ndim == 0:

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from mcdist.analysis.draws.columns import sources
-from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, select
-from mcdist.analysis.estimators import mean_chains
+from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, select, warn_of_weights
+from mcdist.analysis.estimators import mean_chains, weighted_draws
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, estimate_cell
 from mcdist.analysis.findings import Finding, in_order
-from mcdist.errors import InputError
+from mcdist.errors import InputError, spelt
+from mcdist.records.kinds import LOG_WEIGHT
 from mcdist.records.record import Record
 
 
@@ -29,12 +30,15 @@ def assess(x: Any, request: Request) -> Estimate:
 def _of_draws(x: Any, request: Request) -> Estimate:
     if request.interval == "hoeffding":
         raise InputError("Hoeffding's interval needs the result of an IID job, not chains.")
-    draws = as_dataset(x)
+    warn_of_weights(x)
+    draws = as_dataset(x, weighted=True)
     found = sources(select(draws) if request.var_names is None else draws)
     if not (wanted := [source for source in found if request.wants(source.name)]):
         choose(map(str, draws.data_vars), request.var_names)
         raise InputError("The variables have no elements: there is nothing to judge.")
     known = list(map(str, draws.data_vars))
+    if LOG_WEIGHT in draws.coords:
+        return _asked(weighted_draws.from_draws(wanted, draws, request), request, known)
     return _asked(mean_chains.from_draws(wanted, draws["chain"].values, request), request, known)
 
 
@@ -88,7 +92,8 @@ def stacked(tables: Sequence[pd.DataFrame], sweep: dict[str, list[Any]]) -> pd.D
     name, names = pd.factorize(frame.index)
     places = np.unravel_index(cell, [len(values) for values in sweep.values()])
     # Levels in the order given, so that the codes are sorted and pandas can slice the index.
-    frame.index = pd.MultiIndex([names, *sweep.values()], [name, *places], names=["name", *sweep])
+    levels = [[*map(spelt, values)] for values in sweep.values()]
+    frame.index = pd.MultiIndex([names, *levels], [name, *places], names=["name", *sweep])
     return frame.iloc[np.lexsort((cell, name))]
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mcdist.analysis.findings import Report
+from mcdist.errors import spelt
 from mcdist.records.record import Record
 
 _MOST_ROWS = 40
@@ -57,7 +58,7 @@ class View:
 
     def text(self) -> str:
         table = [] if self.table is None else [self.table.to_string(max_rows=_MOST_ROWS)]
-        return "\n\n".join([self.heading, *table, str(self.report)])
+        return spelt("\n\n".join([self.heading, *table, str(self.report)]))
 
     def html(self) -> str:
         table = "" if self.table is None else self.table.to_html(max_rows=_MOST_ROWS, escape=True)

@@ -95,7 +95,8 @@ def _read_one(text: Text) -> Chain:
             f"{text.path}: column {dialect.names[column]!r} holds {words[0]!r}, not numbers."
         )
     kept = [column for column, name in enumerate(dialect.names) if name]
-    return Chain(text.path, [dialect.names[column] for column in kept], cells.values[:, kept])
+    names = [dialect.names[column] for column in kept]
+    return Chain(text.path, names, cells.values[:, kept], declared=True)
 
 
 def _rows_of(settings: dict[str, str], name: str) -> int:

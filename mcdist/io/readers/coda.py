@@ -122,4 +122,4 @@ def _read_chain(text: Text, index: Path, spans: list[tuple[str, slice]]) -> Chai
         warn(f"{counts}: it is cut short. {kept}")
     elif any(span.stop - span.start > len(shared) for _, span in spans):
         warn(f"The variables in {text.path} were monitored at different iterations. {kept}")
-    return Chain(text.path, [name for name, _ in spans], np.column_stack(columns))
+    return Chain(text.path, [name for name, _ in spans], np.column_stack(columns), declared=True)

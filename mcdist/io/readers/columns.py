@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcdist.errors import InputError, warn
+from mcdist.errors import InputError, spelt, warn
+from mcdist.io.readers.sampler_columns import marked
+from mcdist.records.kinds import LOG_WEIGHT
 
 _BRACKETED = re.compile(r"([^\[\]]+?) ?\[([^\[\]]+)\]")
 _DOTTED = re.compile(r"(.+?)\.([0-9]+(?:\.[0-9]+)*)\.?")  # R's read.csv adds the last dot
@@ -28,6 +30,13 @@ class Chain:
     names: list[str]
     values: np.ndarray  # (draw, column)
     label: Any = None  # from a chain column
+    own: tuple[str, ...] = ()  # the sampler's columns, where their names alone would not tell
+    declared: bool = False  # its format has no weights, so a column of that name is a parameter
+    log_weight: np.ndarray | None = None
+    shrinkage: np.ndarray | None = None  # nested sampling's steps in log volume
+
+    def column(self, name: str) -> np.ndarray:
+        return self.values[:, self.names.index(name)]
 
 
 def join(chains: Sequence[Chain]) -> xr.Dataset:
@@ -59,11 +68,32 @@ def join(chains: Sequence[Chain]) -> xr.Dataset:
             from_one.append(name)
         else:
             coords.update(zip(dims, axes, strict=True))
-    draws = xr.Dataset(variables, coords)
-    if own := [name for name in variables if name.endswith("__") and " " not in name]:
-        draws.attrs["sample_stats"] = " ".join(own)
+    for name in (LOG_WEIGHT, "shrinkage"):
+        if all(getattr(chain, name) is not None for chain in chains):
+            if name in variables and name not in chains[0].own:
+                raise InputError(f"{chains[0].path}: {name!r} is kept for weights. Rename it.")
+            # Coordinates stay with the draws, whichever variables are selected.
+            variables.pop(name, None)
+            coords[name] = (("chain", "draw"), _padded([getattr(c, name) for c in chains]))
+    draws = marked(xr.Dataset(variables, coords), chains[0].own)
     draws.encoding.update(sources=[str(chain.path) for chain in chains], from_one=from_one)
     return draws
+
+
+def _padded(columns: list[np.ndarray]) -> np.ndarray:
+    out = np.full((len(columns), max(map(len, columns))), np.nan)
+    for row, column in zip(out, columns, strict=True):
+        row[: len(column)] = column
+    return out
+
+
+def spelt_out(draws: xr.Dataset) -> xr.Dataset:
+    """With no control character in a name or a label, so that printing it is safe."""
+    for dim, index in draws.indexes.items():
+        if index.dtype.kind not in "biuf" and (labels := [*map(spelt, index)]) != list(index):
+            draws = draws.assign_coords({dim: labels})
+    odd = {name: spelt(name) for name in (*draws.variables, *draws.dims) if spelt(name) != name}
+    return draws.rename(odd) if odd else draws
 
 
 def _column_order(chain: Chain, first: Chain) -> np.ndarray:

@@ -98,19 +98,21 @@ def _count_numbers(fields: list[str]) -> int:
     return sum(map(is_number, fields[:50]))
 
 
-def _score(sample: list[str], separator: str) -> tuple[bool, float]:
+def _score(sample: list[str], separator: str) -> tuple[bool, float, bool]:
     """Whether a separator parts the lines, and the share of fields that it leaves as numbers."""
     rows = [split(line[:_WIDEST], separator)[:50] for line in sample]
     fields = [field for row in rows for field in row if field.strip()]
     share = sum(map(is_number, fields)) / max(1, len(fields))
-    return share > 0 and 2 * sum(len(row) > 1 for row in rows) >= len(rows), round(share, 1)
+    parts = share > 0 and 2 * sum(len(row) > 1 for row in rows) >= len(rows)
+    return parts, round(share, 1), share == 1
 
 
 def split_names(line: str, separator: str) -> list[str]:
     """A header's names. A separator within brackets, as in an unquoted y[1,2], parts nothing."""
     names: list[str] = []
     for field in split(line, separator):
-        if names and names[-1].count("[") > names[-1].count("]") and "]" in line:
+        last = names[-1].replace("\x1b[", "") if names else ""  # an escape opens no bracket
+        if last.count("[") > last.count("]") and "]" in line:
             names[-1] += separator + field
         else:
             names.append(field)

@@ -13,9 +13,10 @@ import xarray as xr
 
 from mcdist.errors import InputError
 from mcdist.io.readers import coda
-from mcdist.io.readers.columns import Chain, join
+from mcdist.io.readers.columns import Chain, join, spelt_out
 from mcdist.io.readers.formats import binary_format, suffix_groups, text_format
 from mcdist.io.readers.text import natural, read_text
+from mcdist.io.readers.weights import weighed
 from mcdist.io.store.folder import PLAN
 
 __all__ = ["read_chains"]
@@ -27,9 +28,9 @@ def read_chains(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
     """Read chains that another program wrote.
 
     The formats are CmdStan CSV (warm-up is dropped), CODA from JAGS or BUGS, ArviZ's netCDF and
-    Zarr, and plain tables with a file a chain or a column named `chain`. The separator, decimal
-    mark, encoding and compression are found from the file. Text is read into memory; netCDF and
-    Zarr are opened lazily.
+    Zarr, GetDist's chains, emcee's HDF5, NumPy's files, and tables as text or Parquet. The
+    separator, decimal mark, encoding and compression are found from the file. netCDF and Zarr are
+    opened lazily, and the others are read into memory.
 
     Parameters
     ----------
@@ -44,6 +45,8 @@ def read_chains(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
         indexed from 0: that column is ``y[:, :, 0, 1]``. Chains of unequal length are padded with
         NaN at the end, and the coordinate `chain_length` then gives their lengths. The attribute
         `sample_stats` names the sampler's own columns, such as `lp__`, separated by spaces.
+        Rows with whole-number weights are repeated. Other weights become the coordinate
+        `log_weight`, which makes the Dataset a weighted sample.
 
     Raises
     ------
@@ -71,8 +74,8 @@ def read_chains(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
                 raise InputError(
                     f"{file} is {found.name}, but {other} is not. Pass files of one format."
                 )
-            return found.read(files)
-        return join(_read_texts(files))
+            return spelt_out(found.read(files))
+        return spelt_out(join(weighed(_read_texts(files))))
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from None
 

@@ -8,11 +8,14 @@ from pathlib import Path
 
 import xarray as xr
 
+from mcdist.io.readers import binary
 from mcdist.io.readers.cmdstan import is_stan, read_stan
-from mcdist.io.readers.columns import Chain
+from mcdist.io.readers.columns import Chain, join
+from mcdist.io.readers.getdist import names_file, read_getdist
 from mcdist.io.readers.inference_data import engine_of, read_groups
 from mcdist.io.readers.tables import read_table
 from mcdist.io.readers.text import Text
+from mcdist.io.readers.weights import weighed
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,21 @@ class BinaryFormat:
     doubtful_suffixes: tuple[str, ...] = ()
 
 
+def _each(read: Callable[[Path], list[Chain]]) -> Callable[[Sequence[Path]], xr.Dataset]:
+    return lambda paths: join(weighed([chain for path in paths for chain in read(path)]))
+
+
 # The first row that recognises a file reads it, and a folder stands for its files with the
 # suffixes of the first row that has any there. CmdStan's files are found by a table's suffixes.
 # A CODA run is an index with other files, which `dispatch` pairs before it comes here.
 FORMATS: tuple[TextFormat | BinaryFormat, ...] = (
     TextFormat("CmdStan CSV", is_stan, read_stan),
+    TextFormat("GetDist", names_file, read_getdist),
     TextFormat("a table", lambda text: True, read_table, ("csv", "tsv"), ("txt", "dat")),
+    BinaryFormat("emcee's HDF5", binary.is_emcee, _each(binary.read_emcee), (), ("h5", "hdf5")),
     BinaryFormat("netCDF or Zarr", engine_of, read_groups, ("nc", "zarr", "nc4", "netcdf")),
+    BinaryFormat("Parquet", binary.is_parquet, _each(binary.read_parquet), (), ("parquet",)),
+    BinaryFormat("NumPy's", binary.is_numpy, _each(binary.read_numpy), (), ("npy", "npz")),
 )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,25 +14,19 @@ from mcdist.io.readers.cells import Cells, read_cells
 from mcdist.io.readers.cmdstan import refuse_approximations
 from mcdist.io.readers.columns import Chain
 from mcdist.io.readers.dialect import Dialect, find_dialect
+from mcdist.io.readers.sampler_columns import key_of
+from mcdist.io.readers.side_by_side import apart
 from mcdist.io.readers.text import Text, natural
 
-# Names are compared in lower case, without dots, underscores or spaces.
-_CHAIN = {
-    "chain",
-    "chains",
-    "chainid",
-    "chainno",
-    "chainnumber",
-    "chainindex",
-    "chainidx",
-    "walker",
-}
+# Names are compared by `key_of`.
+_CHAIN = re.compile(r"chains|(mcmc)?(chain|walker)(id|no|nr|num|number|index|idx)?")
+_MAYBE_CHAIN = re.compile(r"(replicate|replica|rep|run)(id|no|nr|num|number|index|idx)?")
 _COUNTER = {"draw", "iteration", "iter"}
 _MAYBE_COUNTER = {"step", "sample", "state", "gen", "generation", "index", "it", "i", "id", "row"}
 _MAYBE_COUNTER |= {"draws", "iterations", "sweep"}
 _ROW_NAMES = re.compile(r"|Unnamed: \d+|\.\.\.1")  # none; as pandas and readr fill it in
+_OPEN = re.compile(r"[\t,;|] *$")
 _PARAMETER = {"parameter", "variable", "param", "name"}
-_CHAIN_NUMBER = re.compile(r"chain[ ._:-]?\d+", re.IGNORECASE)
 
 
 def read_table(text: Text) -> list[Chain]:
@@ -43,13 +38,27 @@ def read_table(text: Text) -> list[Chain]:
     cells = read_cells(text, dialect, rows[~repeats])
     names = _names(text, dialect, cells)
     refuse_approximations(text, names)
+    return _chains(text, names, cells, rows[repeats])
 
-    keys = [re.sub(r"[._ ]", "", name).lower() for name in names]
-    if "logweight" in keys or {"weight", "minuslogpost"} <= set(keys):
-        warn(
-            f"{text.path} has a column of weights, which is read as one more variable. Estimates "
-            "from these rows will be unweighted: resample or repeat the rows by weight first."
-        )
+
+def read_frame(path: Path, table: pd.DataFrame) -> list[Chain]:
+    """The chains in a table that is already parsed. Its rows stand for lines in errors."""
+    if table.empty:
+        raise InputError(f"{path} holds no draws.")
+    values, words = np.full(table.shape, np.nan), {}
+    for column, (_, cells) in enumerate(table.items()):
+        if cells.dtype.kind in "biuf" or pd.api.types.infer_dtype(cells) in ("boolean", "decimal"):
+            values[:, column] = cells.to_numpy(float, na_value=np.nan)
+        else:
+            words[column] = ["" if cell is None or cell is np.nan else str(cell) for cell in cells]
+    text = Text(path, [], list(range(1, len(table) + 1)), {}, False, False)
+    rows = np.arange(len(table))
+    return _chains(text, list(map(str, table.columns)), Cells(values, words, rows), rows[:0])
+
+
+def _chains(text: Text, names: list[str], cells: Cells, headers: np.ndarray) -> list[Chain]:
+    """`headers` are the lines that repeat the row of names."""
+    keys = [key_of(name) for name in names]
     chain_column = _chain_column(text, names, keys, cells)
     groups = _by_chain(text, cells, chain_column)
     counters = _counters(names, keys, cells, groups, chain_column)
@@ -57,9 +66,9 @@ def read_table(text: Text) -> list[Chain]:
         return _from_long(text, cells, groups, counters, found[0], keys.index("value"))
     if chain_column is None and counters:
         groups = _by_restarts(cells.values[:, counters[0]])
-    elif chain_column is None and repeats.any():
+    elif chain_column is None and len(headers):
         raise InputError(
-            f"{text.where(rows[repeats][0])} repeats the header, as when files are joined. Pass "
+            f"{text.where(headers[0])} repeats the header, as when files are joined. Pass "
             "the files apart, add a 'chain' column, or delete the line if the chain goes on."
         )
 
@@ -71,9 +80,7 @@ def read_table(text: Text) -> list[Chain]:
             members = _in_order(text, cells, members, counter, names[counter])
         values = cells.values[members[:, None], kept]
         chains.append(Chain(text.path, [names[column] for column in kept], values, label))
-    if len(chains) == 1 and all(map(_CHAIN_NUMBER.fullmatch, chains[0].names)):
-        return _a_column_a_chain(chains[0])
-    return chains
+    return apart(chains[0]) if len(chains) == 1 else chains
 
 
 def _names(text: Text, dialect: Dialect, cells: Cells) -> list[str]:
@@ -84,20 +91,29 @@ def _names(text: Text, dialect: Dialect, cells: Cells) -> list[str]:
                 f"such as {odd[0]!r} look wrong, save it as UTF-8. The numbers are not affected."
             )
         return ["" if _ROW_NAMES.fullmatch(name) else name for name in dialect.names]
-    if dialect.width == 1:
-        return ["x"]
+    # A separator at the end of each line makes no column.
+    width = dialect.width - (dialect.width > 1 and all(map(_OPEN.search, text.lines[-3:-1])))
+    width = width if np.isnan(cells.values[:, width:]).all() else dialect.width
+    unnamed = [""] * (dialect.width - width)
+    if width == 1:
+        return ["x", *unnamed]
     first = cells.values[:, 0]
+    weights = width > 2 and first.min() >= 0 and (_whole(first) or abs(first.sum() - 1) < 1e-3)
+    hint = bool(weights) * (
+        " If the first column holds weights, as in GetDist's chains, put the run's .paramnames "
+        "file beside it: without that they are not used."
+    )
     if _whole(first) and len(first) > 2 and np.mean(np.diff(first) == first[1] - first[0]) > 0.8:
         coda = " If it is a CODA chain, put its index file beside it." * (dialect.width == 2)
         raise InputError(
             f"{text.path} has no header, and its first column counts rows or chains.{coda} "
-            "Add a row of names, with 'draw' or 'chain' for such a column."
+            "Add a row of names, with 'draw' or 'chain' for such a column." + hint
         )
     warn(
-        f"{text.path} has no header row of names. Its {dialect.width} columns were read as "
-        "x[0], x[1]... of one chain."
+        f"{text.path} has no header row of names. Its {width} columns were read as "
+        "x[0], x[1]... of one chain." + hint
     )
-    return [f"x[{i}]" for i in range(dialect.width)]
+    return [f"x[{i}]" for i in range(width)] + unnamed
 
 
 def _whole(values: np.ndarray) -> bool:
@@ -105,13 +121,28 @@ def _whole(values: np.ndarray) -> bool:
 
 
 def _chain_column(text: Text, names: list[str], keys: list[str], cells: Cells) -> int | None:
-    found = [column for column, key in enumerate(keys) if key in _CHAIN]
+    found = [column for column, key in enumerate(keys) if _CHAIN.fullmatch(key)]
+    found = found or [
+        column
+        for column, key in enumerate(keys)
+        if _MAYBE_CHAIN.fullmatch(key) and _labels_chains(cells, column)
+    ]
     if len(found) > 1:
         raise InputError(
             f"{text.path} has two chain columns, {names[found[0]]!r} and {names[found[1]]!r}. "
             "Rename or delete one."
         )
     return found[0] if found else None
+
+
+def _labels_chains(cells: Cells, column: int) -> bool:
+    """Whether a column's values come in long blocks or take turns, as no parameter's would."""
+    words = cells.words.get(column)
+    if words is None and not _whole(cells.values[:, column]):
+        return False
+    codes, labels = pd.factorize(np.asarray(words or cells.values[:, column]))
+    in_turn = np.array_equal(codes, np.arange(len(codes)) % len(labels))
+    return len(codes) >= 2 * len(labels) and (in_turn or bool((np.diff(codes) >= 0).all()))
 
 
 def _by_chain(text: Text, cells: Cells, column: int | None) -> list[tuple[Any, np.ndarray]]:
@@ -238,13 +269,4 @@ def _from_long(
             )
         values = cells.values[np.column_stack(list(columns.values())), value]
         chains.append(Chain(text.path, list(columns), values, label))
-    return chains
-
-
-def _a_column_a_chain(table: Chain) -> list[Chain]:
-    """One variable, under the names chain1, chain2... Shorter columns end in empty cells."""
-    chains = []
-    for name, column in zip(table.names, table.values.T, strict=True):
-        length = len(column) - int(np.isnan(column[::-1]).argmin())
-        chains.append(Chain(table.path, ["x"], column[:length, None], name))
     return chains

@@ -25,11 +25,14 @@ _MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first.
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_PICKLE = "not a text file but a pickle, which can run code when it is read. Save plain arrays"
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"\x93NUMPY": "a NumPy array. Pass numpy.load(path) to the checks, shaped (chain, draw, ...)",
-    b"PAR1": "a Parquet file. Pass pandas.read_parquet(path) to the checks",
+    b"\x93NUMPY": "a NumPy array that is compressed or piped. Pass the file itself",
+    b"\x80\x04\x95": _PICKLE,
+    b"\x80\x05\x95": _PICKLE,
+    b"PAR1": "a Parquet file that is compressed or piped. Pass the file itself",
 }
 
 # A spreadsheet's error values begin with # too, and must not pass for comments.

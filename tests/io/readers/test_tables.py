@@ -142,8 +142,8 @@ def test_a_doubtful_file_is_refused_with_its_cause(read, content, cause):
 
 
 def test_weighted_draws_are_not_passed_off_as_plain_ones(read):
-    with pytest.warns(MonteCarloWarning, match="unweighted"):
-        read("a,.log_weight\n0.5,-1\n0.25,-2\n")
+    with pytest.warns(MonteCarloWarning, match="log weights"):
+        read("a,log_weight\n0.5,-1\n0.25,-2\n")
 
 
 def test_one_column_with_decimal_commas_is_not_row_names(read):
