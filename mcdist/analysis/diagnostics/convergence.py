@@ -8,6 +8,7 @@ DataArray, and the rest give a Dataset. A NaN always comes with a warning that g
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -90,9 +91,11 @@ def rhat(
             "or the number of groups of chains that shared a start."
         )
     if method == "nested":
-        groups = _groups(superchains, chain_lengths(as_dataset(x)))
-        nested = partial(convergence.rhat_nested, groups=groups)
-        return reduce_draws(x, var_names, "R-hat", nested, shortest=1)
+        with warnings.catch_warnings():  # many short chains are what this method is for
+            warnings.filterwarnings("ignore", ".* which reads as .* chains of")
+            groups = _groups(superchains, chain_lengths(as_dataset(x)))
+            nested = partial(convergence.rhat_nested, groups=groups)
+            return reduce_draws(x, var_names, "R-hat", nested, shortest=1)
     if _is_streamed(x) and method in ("rank", "split"):
         return from_summary(x, var_names, "rhat")
     chains = 2 if method == "classic" else 1

@@ -27,6 +27,7 @@ from mcdist.records.kinds import LOG_WEIGHT, traits
 from mcdist.records.meanings import unit_of
 from mcdist.records.record import Record
 
+_FEW_CHAINS = 16  # so few would be no run at all if they were draws
 _ACCEPTED = (
     "Pass a Result, a Dataset, a DataArray, a DataTree, an InferenceData, a dict of arrays, "
     "or an array shaped (chain, draw, ...)."
@@ -239,7 +240,7 @@ def _from_arrays(arrays: Mapping[Any, Any], labelled: bool = False) -> xr.Datase
         if isinstance(value, xr.DataArray) and "draw" in value.dims:
             variables[name] = value
         else:
-            if not labelled and not variables and array.shape[0] > array.shape[1] > 0:
+            if not labelled and not variables and array.shape[0] > max(array.shape[1], _FEW_CHAINS):
                 warn(
                     f"{name!r} is shaped {array.shape}, which reads as {array.shape[0]:,} chains "
                     f"of {array.shape[1]:,} draws. If it is (draw, chain), as emcee's is, pass "

@@ -91,7 +91,7 @@ def _findings(
     # Nested sampling gives most rows next to no weight by design.
     if lopsided(shares) and (weighting.shrinkage is None or effective_size(shares) < 50):
         yield Finding(
-            "heavy_weights",
+            "heavy_tails",
             None,
             f"A few draws carry the weights: the {worth}, and the errors cannot be trusted. "
             "Sample from a distribution closer to the target.",

@@ -42,7 +42,7 @@ def find_weights(columns: Mapping[str, np.ndarray]) -> Weights | None:
     found = []
     for place, (name, key) in enumerate(keys.items()):
         values = columns[name]
-        if key in _NEVER_A_PARAMETER or name == ".log_weight":
+        if key in _NEVER_A_PARAMETER or name in (".log_weight", "logwt"):
             found.append(Weights(name, key in _LOGS, True))
         elif key in _LOGS and not unweighted:
             found.append(Weights(name, True, proven or _sums_to_one(_scaled_back(values))))

@@ -121,7 +121,8 @@ def test_duplicate_chains_even_from_different_starts(judged):
 
 def test_chance_matches_and_shared_counters_are_not_duplicates():
     rng = np.random.default_rng(1)
-    assert "duplicate_chains" not in problems(check(rng.random((500, 8)) < 0.5))
+    with pytest.warns(mcdist.MonteCarloWarning, match="500 chains of 8"):
+        assert "duplicate_chains" not in problems(check(rng.random((500, 8)) < 0.5))
     counter = np.tile(np.arange(1000) % 7.5, (4, 1))
     assert "duplicate_chains" not in problems(check({"x": ar1(1, 0), "phase": counter}))
 

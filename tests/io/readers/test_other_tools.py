@@ -129,7 +129,7 @@ def test_the_errors_of_weighted_samples_match_their_spread(tmp_path, make, truth
 
 def test_weighted_samples_can_fail_the_check(table):
     x, logs = tilted(1)
-    assert "heavy_weights" in str(mcdist.check(table({"a": x, ".log_weight": 8 * logs})))
+    assert "heavy_tails" in str(mcdist.check(table({"a": x, ".log_weight": 8 * logs})))
     chain = np.arange(len(x)) // 1000
     apart = table({"chain": chain, "a": x + (chain == 2), ".log_weight": logs})
     assert "chains_disagree" in str(mcdist.check(apart))
