@@ -163,10 +163,12 @@ def _stack_one(name: str, values: Sequence[Any]) -> np.ndarray:
 
 
 def _names_changed(before: Sequence[Any], after: Sequence[Any]) -> OutputError:
+    hint = "None stands for one number, not for a dict, and what is ever complex must always be."
+    if set(before) == set(after):
+        hint = "Put a pandas object's labels in one order with .reindex(labels)."
     return OutputError(
         f"The outputs' names changed from {list(before)} to {list(after)}. "
-        "Return the same names, in the same order, every time. None stands for one number, not "
-        "for a dict, and an output that is ever complex must always be."
+        f"Return the same names, in the same order, every time. {hint}"
     )
 
 

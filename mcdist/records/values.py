@@ -35,6 +35,8 @@ def as_output(name: str, value: Any, lead: int = 1) -> np.ndarray:
     if kind is np.ndarray:
         if value.dtype in READY:
             return value
+    elif isinstance(value, str):  # NumPy would cut an enumeration's member short
+        return np.array(str.__str__(value), object)
     elif isinstance(value, SEQUENCES):
         if not NUMBERS.issuperset(map(type, value)):
             return _from_parts(name, value, lead)
@@ -55,6 +57,10 @@ def as_output(name: str, value: Any, lead: int = 1) -> np.ndarray:
 
 def _from_parts(name: str, parts: Any, lead: int) -> np.ndarray:
     """A list of arrays, quantities, strings or the like."""
+    if set(map(type, parts)) <= {str, np.str_}:
+        return np.array([*map(str, parts)], object)
+    if NUMBERS.issuperset(type(part) for part in parts if part is not None):
+        return np.array(parts, float)
     arrays = []
     for part in parts:
         if is_masked(part) and not np.any(part.mask):
@@ -98,8 +104,9 @@ def _from_objects(name: str, array: np.ndarray, lead: int) -> np.ndarray:
         if kinds == {str}:
             return array
         return np.array([str.__str__(item) for item in items], object).reshape(array.shape)
-    if type(None) in kinds and kinds - NUMBERS == {type(None)}:
-        return array.astype(float)
+    if {kind.__name__ for kind in kinds - NUMBERS} in ({"NoneType"}, {"NAType"}):
+        numbers = [item if type(item) in NUMBERS else math.nan for item in items]
+        return np.array(numbers, float).reshape(array.shape)
     if any(map(is_masked, items)):
         raise _masked(name)
     if kinds & {list, tuple, np.ndarray} and len(set(map(np.shape, items))) > 1:

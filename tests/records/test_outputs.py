@@ -1,5 +1,7 @@
 """Messy outputs: strings, nested dicts, complex numbers, None, units, labels and masks."""
 
+import enum
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,6 +91,12 @@ def test_what_a_store_holds_for_a_string_is_pinned():
     # From the SHA-512 of "abc" in FIPS 180: ddaf35...4fa54ca49f.
     assert categories.signatures(["abc"])[0, :3].tolist() == [-35, -81, 53]
     assert categories.code("abc") == 0x9FA44CA54FC9
+
+
+def test_an_enumeration_of_strings_counts_by_its_values():
+    side = enum.Enum("Side", {"HEADS": "h", "TAILS": "t"}, type=str)
+    result = run(once(lambda rng: side.HEADS if rng.random() < 0.5 else side.TAILS), 20)
+    assert list(result.summary().index) == ["x[h]", "x[t]"]
 
 
 def test_none_is_nan():

@@ -92,7 +92,7 @@ def weighed(chains: Sequence[Chain]) -> Sequence[Chain]:
     likelihood = next((name for name, key in keys.items() if key in _LIKELIHOODS), None)
     own = [name for name in keys if name == found.name or _same(first, name, found)]
     # Elsewhere logL and logZ may be a star's luminosity and metallicity.
-    if "logvol" in keys.values():
+    if {"logvol", "logwt"} & set(keys.values()):
         own += [name for name, key in keys.items() if key in _NESTED or name == likelihood]
     elif likelihood is not None and first.names[:2] == [found.name, likelihood]:
         own.append(likelihood)
