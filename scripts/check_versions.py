@@ -8,6 +8,7 @@ with the oldest Python that mcdist supports. Any other argument is an interprete
 newest versions. Each has a temporary environment, and runs tests that touch every dependency.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -17,11 +18,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = [
-    "tests/test_streams.py",
+    "tests/streams/test_addresses.py",
     "tests/records/test_state_codec.py",
     "tests/io/store/test_old_formats.py",
     "tests/io/results",
-    "tests/analysis/results/test_loading.py",
+    "tests/analysis/results/test_loading.py::test_xarray_opens_a_store",
     "tests/cli/test_run_command.py",
     "tests/cli/test_limits.py::test_sigterm_to_a_run_with_workers",
     "mcdist/jobs",
@@ -58,6 +59,7 @@ def check(name):
 
 
 if __name__ == "__main__":
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process compiles every library
     faults = {name: check(name) for name in sys.argv[1:] or ["lowest", "python3.12", "python3.13"]}
     for name, fault in faults.items():
         print(f"{name}: {fault or 'ok'}")
