@@ -71,6 +71,16 @@ def lopsided(weights: np.ndarray) -> bool:
     return carriers < 10 or pareto_k(maxima, size) > 0.5
 
 
+def volume_variance(terms: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
+    """What nested sampling's unknown volumes add to the variance of sums along the last axis.
+
+    Each step in log volume is exponential, so its error is as large as itself. That error scales
+    the weights of all later rows.
+    """
+    later = np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1]
+    return ((later * shrinkage) ** 2).sum(axis=-1)
+
+
 class Jackknife(NamedTuple):
     """An estimate, its standard error, and its skewness."""
 

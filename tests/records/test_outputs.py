@@ -127,11 +127,11 @@ def gaps(rng):
         (once(lambda rng: [[1, 2], [3]]), "ragged.*Pad"),
         (once(lambda rng: np.ones(2) if rng.random() < 0.5 else None), "return one of NaN"),
         (once(lambda rng: {"wins": votes(rng)}), "'wins' has the labels.*reindex"),
-        (once(lambda rng: [votes(rng)]), "labels"),
-        (once(lambda rng: xr.DataArray(votes(rng))), "labels"),
-        (IID(lambda rng, n: [votes(rng) for _ in range(n)]), "labels"),
+        (once(lambda rng: [votes(rng)]), "has the labels"),
+        (once(lambda rng: xr.DataArray(votes(rng))), "has the labels"),
+        (IID(lambda rng, n: [votes(rng) for _ in range(n)]), "has the labels"),
         (Chains(lambda rng, x: x, 0.0, observe=lambda x: [np.ma.masked]), "masked"),
-        (Chains(lambda rng, x: {"v": votes(rng)}, {"v": 0}, warmup=0), "labels"),
+        (Chains(lambda rng, x: {"v": votes(rng)}, {"v": 0}, warmup=0), "has the labels"),
         (once(lambda rng: {"a": {"b": (gaps(rng), gaps(rng))}}), "'a.b' is or holds a masked"),
         (methods.sobol(lambda u: np.where(u[:, 0] < 0.5, "a", "b"), 1), "only IID and Chains"),
     ],
@@ -145,8 +145,8 @@ def test_labels_that_change_are_refused_in_a_statistic():
     def counts(x):
         return {"n": pd.Series(x > 0).value_counts()}
 
-    with pytest.raises(mcdist.InputError, match="labels"):
-        run(methods.bootstrap(np.linspace(-1, 1, 30), counts), 64)
+    with pytest.raises(mcdist.InputError, match="has the labels"):
+        run(methods.bootstrap(counts, np.linspace(-1, 1, 30)), 64)
 
 
 def test_steady_labels_and_shuffled_samples_change_nothing():

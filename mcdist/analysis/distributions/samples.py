@@ -48,7 +48,7 @@ class Samples:
     log_weights: xr.DataArray | None
     independent: bool | None
     tail: str | None
-    nested: Weighting | None = None
+    shrinkage: np.ndarray | None = None
     _doubts: dict[str, dict[str, None]] = field(default_factory=dict)
 
     @property
@@ -113,10 +113,8 @@ class Samples:
         lengths = np.bincount(chain[usable])
         sample = Sample(values[usable], weights, lengths[lengths > 0], self.tail)
         lone = len(self.draws["chain"]) == 1 and self.independent is None
-        if self.nested is not None and self.independent is None and not missing.any():
-            lone = False
-            if self.nested.as_good_as_independent(values):
-                return dataclasses.replace(sample, lengths=None)
+        if self.shrinkage is not None:
+            return dataclasses.replace(sample, lengths=None, shrinkage=self.shrinkage[usable])
         if self.independent or lengths.max() < 2 or (lone and looks_independent(sample)):
             return dataclasses.replace(sample, lengths=None)
         return sample
@@ -133,7 +131,7 @@ class Samples:
         if weights.min() == 1:
             return None
         weights /= weights.sum()
-        if lopsided(weights) and (self.nested is None or effective_size(weights) < FEW):
+        if lopsided(weights) and (self.shrinkage is None or effective_size(weights) < FEW):
             self.doubt(
                 name,
                 f"A few draws carry the weights (their ESS is {effective_size(weights):,.0f} of "
@@ -167,13 +165,13 @@ def gather(
     if given is None:
         warn_of_weights(x)
     given = in_order_of(given, x)
-    draws, nested = as_dataset(_oriented(x, given), weighted=True), None
+    draws, steps = as_dataset(_oriented(x, given), weighted=True), None
     if LOG_WEIGHT in draws.coords:
         if given is None and tail is not None:
             raise InputError(f"{_EXACT} If these are, pass log_weights={LOG_WEIGHT!r} too.")
         if given is not None and not isinstance(given, str):
             warn(f"The weights given were used in place of the draws' own {LOG_WEIGHT}.")
-        nested = Weighting.of(draws) if "shrinkage" in draws.coords and given is None else None
+        steps = Weighting.of(draws).shrinkage if given is None else None
         given = LOG_WEIGHT if given is None else given
     if not chain_lengths(draws).any():
         raise InputError("There are no draws.")
@@ -189,7 +187,7 @@ def gather(
     if var_names is None and isinstance(given, str) and len(draws.data_vars) > 1:
         draws = draws.drop_vars(given)
     draws, names = _columns(draws, var_names, sweep)
-    return Samples(draws, names, sweep, logs, independent, tail, nested)
+    return Samples(draws, names, sweep, logs, independent, tail, steps)
 
 
 def numbers_of(name: str, values: Any) -> np.ndarray:

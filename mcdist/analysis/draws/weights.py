@@ -34,24 +34,3 @@ class Weighting:
         return cls(
             shares / shares.sum(), flat("shrinkage") if "shrinkage" in draws.coords else None
         )
-
-    def volume_variance(self, terms: np.ndarray) -> np.ndarray:
-        """What nested sampling's unknown volumes add to the variance of sums along the last axis.
-
-        Each step in log volume is exponential, so its error is as large as itself. That error
-        scales the weights of all later rows.
-        """
-        later = np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1]
-        return ((later * self.shrinkage) ** 2).sum(axis=-1)
-
-    def as_good_as_independent(self, values: np.ndarray) -> bool:
-        """Whether this is nested sampling, whose volumes add little to the quantiles' errors."""
-        if self.shrinkage is None:
-            return False
-        for column in values.reshape(len(values), -1).T:
-            cuts = np.quantile(column, [0.1, 0.5, 0.9], weights=self.shares, method="inverted_cdf")
-            below = column <= cuts[:, None]
-            terms = self.shares * (below - below @ self.shares[:, None])
-            if (self.volume_variance(terms) > 0.15 * (terms**2).sum(axis=1)).any():
-                return False
-        return True

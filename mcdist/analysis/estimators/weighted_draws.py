@@ -16,7 +16,7 @@ from mcdist.stats.chains.batch_means import mean_error
 from mcdist.stats.chains.series import SHORTEST, Figures, Series, joined, spread_out
 from mcdist.stats.intervals import t_interval
 from mcdist.stats.tails import Blocks, tail_figures, too_heavy
-from mcdist.stats.weights import effective_size, lopsided
+from mcdist.stats.weights import effective_size, lopsided, volume_variance
 
 
 def from_draws(sources: Sequence[Source], draws: xr.Dataset, request: Request) -> Estimate:
@@ -49,7 +49,7 @@ def _figures(series: Series, weighting: Weighting) -> Figures:
         df = np.maximum(variance**2 / (terms**4).sum(axis=1), 1) * 2
     apart, heavy = np.ones(len(terms)), np.zeros(len(terms))
     if weighting.shrinkage is not None:
-        variance = variance + weighting.volume_variance(terms)
+        variance = variance + volume_variance(terms, weighting.shrinkage)
     elif len(terms) and series.longest >= SHORTEST:
         standard = Series(terms, series.lengths).standardised()[0]
         error = mean_error(standard)

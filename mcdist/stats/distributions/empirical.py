@@ -17,6 +17,7 @@ from mcdist.stats.chains.batch_means import mean_error
 from mcdist.stats.chains.series import Figures, Series
 from mcdist.stats.distributions.sample import Sample
 from mcdist.stats.intervals import proportion_interval, t_interval
+from mcdist.stats.weights import volume_variance
 
 _BATCHES = 1024  # chains are summed into about this many stretches before anything else
 _RELIABLE_HITS = 10  # effective draws beyond a level, below which its own time is a guess
@@ -123,6 +124,11 @@ class Empirical:
         """Measured at `levels`, among others. There are none if all the draws are equal."""
         counts, lengths = self._inner(levels), self.sample.lengths
         time, df = np.ones(len(counts)), np.full(len(counts), np.inf)
+        if (steps := self.sample.shrinkage) is not None:
+            values, shares = self.sample.values, self.sample.shares
+            for i, (share, _, own) in enumerate(zip(*self._sides(counts), strict=True)):
+                terms = shares * ((values <= self.ordered[counts[i] - 1]) - share)
+                time[i] += volume_variance(terms, steps) / own
         if lengths is None or not len(counts):
             return Times(counts, time, df, 1.0)
         each = np.clip(lengths * _BATCHES // self.size, np.minimum(lengths, 4), lengths)

@@ -23,12 +23,15 @@ class Sample:
         Of the chains, or None if the draws are independent.
     tail
         "upper" or "lower": estimate from the weights on that side of each level alone.
+    shrinkage
+        For nested sampling, each draw's step in log volume.
     """
 
     values: np.ndarray
     weights: np.ndarray | None = None
     lengths: np.ndarray | None = None
     tail: str | None = None
+    shrinkage: np.ndarray | None = None
 
     @property
     def size(self) -> int:

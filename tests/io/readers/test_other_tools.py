@@ -117,13 +117,17 @@ def reweighted(seed):
     return {".log_weight": logs, "x": x}
 
 
-@pytest.mark.parametrize(("make", "truth"), [(nested, [0, 2]), (reweighted, [0.5])])
+@pytest.mark.parametrize(
+    ("make", "truth"), [(nested, [0, 2, 0, np.log(4)]), (reweighted, [0.5, 0.5])]
+)
 def test_the_errors_of_weighted_samples_match_their_spread(tmp_path, make, truth):
     scores = []
     for seed in range(60):
         np.savez(tmp_path / "run.npz", **make(seed))
-        found = mcdist.summary(read_chains(tmp_path / "run.npz"))
-        scores.append((found["mean"] - truth) / found["mcse"])
+        draws = read_chains(tmp_path / "run.npz")
+        means, medians = mcdist.summary(draws), mcdist.quantile(draws, 0.5)
+        found, errors = np.r_[means["mean"], medians["value"]], np.r_[means.mcse, medians.mcse]
+        scores.append((found - truth) / errors)
     assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx(1, abs=3 / np.sqrt(120))
 
 
