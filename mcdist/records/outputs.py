@@ -115,7 +115,7 @@ def _part(value: Any, part: str) -> Any:
 def snapshot(output: Any) -> Any:
     """A copy of one sample's output that later changes in place cannot reach."""
     kind = type(output)
-    if kind in NUMBERS:
+    if kind is float or kind in NUMBERS:
         return output
     if kind is np.ndarray and output.dtype in READY:
         return output.copy()
@@ -138,7 +138,7 @@ def snapshot(output: Any) -> Any:
 def stack(rows: Sequence[Any]) -> Arrays:
     """Samples from `snapshot`, as one array an output with the samples along axis 0."""
     if dict not in set(map(type, rows)):
-        return {"x": _stack_one("x", rows)}
+        return {"x": _stack_one("x", rows, bare=True)}
     mappings = [row if type(row) is dict else {"x": row} for row in rows]
     names = list(mappings[0])
     for mapping in mappings:
@@ -147,7 +147,8 @@ def stack(rows: Sequence[Any]) -> Arrays:
     return {name: _stack_one(name, [row[name] for row in mappings]) for name in names}
 
 
-def _stack_one(name: str, values: Sequence[Any]) -> np.ndarray:
+def _stack_one(name: str, values: Sequence[Any], bare: bool = False) -> np.ndarray:
+    """One output's samples. Those that `snapshot` left `bare` have no unit or labels."""
     try:
         array = np.array(values)
     except ValueError:
@@ -157,7 +158,7 @@ def _stack_one(name: str, values: Sequence[Any]) -> np.ndarray:
         items = [item.item() if isinstance(item, np.ndarray) else item for item in array.flat]
         array = np.array(items, object).reshape(array.shape)
     array = as_output(name, array)
-    if Meant in set(map(type, values)):
+    if not bare and Meant in set(map(type, values)):
         return meant(array, agreed(name, (getattr(value, "meaning", "") for value in values)))
     return array
 

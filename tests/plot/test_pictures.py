@@ -7,6 +7,7 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -123,7 +124,8 @@ def test_awkward_draws_and_names_are_drawn_without_touching_global_state(picture
     figure.savefig(io.BytesIO(), dpi=20)
     assert titles(figure) == list(draws) and any("finite" in word for word in words(figure))
     assert dict(matplotlib.rcParams) == before
-    for x in (np.ones((2, 50)), DRAWS[:, :1], DRAWS[:1, :5], DRAWS.reshape(240, 10)):
+    many = xr.DataArray(DRAWS.reshape(240, 10), dims=("chain", "draw"))
+    for x in (np.ones((2, 50)), DRAWS[:, :1], DRAWS[:1, :5], many):
         assert titles(picture(x))[0] == "x"
 
 
