@@ -27,6 +27,7 @@ CODES = {
     "chains_disagree": Code("chains disagree", 90),
     "few_round_trips": Code("too few round trips in tempering", 100),
     "divergences": Code("divergences", 110),
+    "missed_region": Code("a region that the proposal misses", 115),
     "no_hits": Code("an event never seen", 120),
     "few_hits": Code("too few hits", 130),
     "heavy_tails": Code("tails too heavy for an error bar", 140),

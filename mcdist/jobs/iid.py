@@ -97,3 +97,7 @@ class IID(Job):
         large or small for a float: its true values are those returned times 2**exponent.
         """
         return outputs, {}
+
+    def _sketches(self, output: Any) -> Arrays:
+        """A vectorized batch's rows for `stats.streaming.sketches`, from what `fn` returned."""
+        return {}

@@ -20,6 +20,7 @@ from mcdist.records.ranges import Ranges
 from mcdist.records.record import Record
 from mcdist.records.shares import with_shares
 from mcdist.stats.streaming.moments import Moments, empty
+from mcdist.stats.streaming.sketches import REDUCERS
 from mcdist.stats.streaming.tree import Nodes, flatten, level_for
 
 
@@ -29,7 +30,7 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
     if nodes is None:
         nodes = Nodes(np.zeros((0, 3), np.int64), empty(spec.form(ledger.layout.size), (0,)))
     nodes, selection = (_common_samples if spec.kind == "iid" else _rectangle)(ledger, nodes)
-    moments, starts = _regular(ledger, nodes, selection.chain_ids)
+    moments, sketches, starts = _regular(ledger, nodes, selection.chain_ids)
     groups = [ledger.kept_draws.arrays(group, selection) for group in ("draws", "stats")]
     arrays = [array for group in groups for array in group.values()]
     if sum(np.prod(a.shape, dtype=float) * a.dtype.itemsize for a in arrays) <= eager_bytes:
@@ -50,6 +51,7 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
         draws=groups[0],
         stats=groups[1],
         report=_reports(ledger, selection.chain_ids),
+        sketches=sketches,
         failures=tuple(ledger.failures[key] for key in sorted(ledger.failures)),
         notes={k: None if v != v else v for k, v in seconds.items()} | {"hazards": found} | notes,
     )
@@ -112,7 +114,9 @@ def _rectangle(ledger: Ledger, nodes: Nodes) -> tuple[Nodes, Selection]:
     return nodes[nodes.stop <= length], selection
 
 
-def _regular(ledger: Ledger, nodes: Nodes, chain_ids: np.ndarray) -> tuple[Moments, np.ndarray]:
+def _regular(
+    ledger: Ledger, nodes: Nodes, chain_ids: np.ndarray
+) -> tuple[Moments, Arrays, np.ndarray]:
     """Nodes of one level, shaped (cell, chain, node), and the first batch of each."""
     spec = ledger.spec
     if nodes:
@@ -121,8 +125,13 @@ def _regular(ledger: Ledger, nodes: Nodes, chain_ids: np.ndarray) -> tuple[Momen
     starts, column = np.unique(nodes.start, return_inverse=True)
     moments = empty(nodes.moments.form, (spec.cells, len(chain_ids), len(starts)))
     cell, chain = np.divmod(nodes.lane, spec.chains)
-    moments.data[cell, np.searchsorted(chain_ids, chain), column] = nodes.moments.data
-    return moments, starts
+    where = cell, np.searchsorted(chain_ids, chain), column
+    moments.data[where] = nodes.moments.data
+    sketches = {}
+    for name, rows in nodes.sketches.items() if nodes else ():
+        sketches[name] = np.full(moments.shape + rows.shape[1:], REDUCERS[name].nothing)
+        sketches[name][where] = rows
+    return moments, sketches, starts
 
 
 def _reports(ledger: Ledger, chain_ids: np.ndarray) -> Arrays:

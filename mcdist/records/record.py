@@ -54,6 +54,7 @@ class Record:
     draws: dict[str, Any] = field(default_factory=dict)  # (cell, chain, draw, ...)
     stats: dict[str, Any] = field(default_factory=dict)  # (cell, chain, draw, ...)
     report: Arrays = field(default_factory=dict)  # (cell, chain, ...)
+    sketches: Arrays = field(default_factory=dict)  # (cell, chain, node, column, width)
     failures: tuple[Failure, ...] = ()
     notes: dict[str, Any] = field(default_factory=dict)
     """JSON that the digest ignores.

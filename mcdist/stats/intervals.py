@@ -30,6 +30,12 @@ def t_interval(mean: Any, error: Any, df: Any, level: float = 0.95, skew: Any = 
         return mean - below * error, mean + above * error
 
 
+def lengthened(interval: Interval, by: Any) -> Interval:
+    """The interval, longer above where `by` is positive and below where it is negative."""
+    with np.errstate(over="ignore"):
+        return interval[0] + np.minimum(by, 0), interval[1] + np.maximum(by, 0)
+
+
 def proportion_interval(share: Any, count: Any, level: float = 0.95, df: Any = np.inf) -> Interval:
     """Wilson's score interval from `count` independent trials, or an effective number of them.
 

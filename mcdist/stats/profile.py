@@ -43,7 +43,7 @@ _DRIFT_LENGTH = 10  # a chain's first tenth must hold something
 _PLAIN = "mcse df skew length climb rise ess ess_most ess_bulk ess_tail rhat first"
 _THOROUGH = (
     "drift_p drift_shift disagree_p spread_p crossings mode_low mode_high "
-    "carriers top_share hits shape shape_blocks shape_usual levelling"
+    "carriers top_share hits samples side shape free_shape fitted depth start levelling"
 )
 
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from mcdist.stats import tail_fit
 from mcdist.stats.chains.series import Figures, Series
 from mcdist.stats.streaming.moments import Moments
 
-_MOST_BLOCKS, _FEWEST_BLOCKS = 256, 12
+_MOST_BLOCKS, _FEWEST_BLOCKS = 256, 8
 _PER_BLOCK = 12  # independent samples, below which a block's extreme is not from the tail
 
 
@@ -68,44 +68,35 @@ def tail_figures(blocks: Blocks, effective: np.ndarray) -> Figures:
         The share of the variance that is due to one sample.
     hits
         About how many samples differ from a value that most take; infinite if there is none.
-    shape, shape_blocks
-        The Pareto shape k of the tail, or NaN, and the number of blocks behind it. The variance
-        is infinite from k = 1/2, and the mean from k = 1.
-    levelling
-        The chance that the very largest would lie so close together if k were 1/2. It is small
-        for a quantity that is skewed but bounded.
-    shape_usual
-        What a standard lognormal, skewed but harmless, would show in blocks of that size.
+    samples, side, and those of `tail_fit.fit`
+        What `tail_fit.too_heavy` judges.
     """
     total = blocks.sizes.sum()
     effective = np.minimum(effective, total)
     centre = np.median(blocks.mean, axis=1, keepdims=True)
-    distance = np.maximum(blocks.high - centre, centre - blocks.low)
-    hits = _hits(blocks)
-    usable = np.minimum(effective, hits)
-    groups = np.minimum(usable // _PER_BLOCK, _MOST_BLOCKS).astype(int)
+    above, below, hits = blocks.high - centre, centre - blocks.low, _hits(blocks)
+    # A block of a chain must outlast an excursion. Independent samples may stand alone.
+    groups = np.where(effective < total, np.minimum(effective, hits) // _PER_BLOCK, total)
+    groups = np.minimum(groups, _MOST_BLOCKS).astype(int)
     # Only a few different numbers of groups, so that columns share their work.
-    groups = np.minimum(np.where(groups > 32, groups // 16 * 16, groups), len(blocks.sizes))
-    shape, usual, levelling = np.full((3, len(groups)), np.nan)
-    carriers = effective**2 / blocks.power_sum(4)
+    coarse = (groups > 32) & (effective < total)
+    groups = np.minimum(np.where(coarse, groups // 16 * 16, groups), len(blocks.sizes))
+    found = {name: np.full(len(groups), np.nan) for name in (*tail_fit.FIGURES, "side")}
     before = np.cumsum(blocks.sizes) - blocks.sizes / 2
     for size in np.unique(groups[groups >= _FEWEST_BLOCKS]):
         columns = groups == size
         # Groups of about equal count, even where the blocks differ in size.
         starts = np.unique((before * size // total), return_index=True)[1]
-        maxima = np.maximum.reduceat(distance[columns], starts, axis=1)
-        shape[columns], levelling[columns] = _gumbel_scale(maxima), _levelling(maxima)
-        ranks = (np.arange(size) + 0.5) / size
-        lognormal = np.exp(-special.ndtri(-np.expm1(np.log(ranks) * size / usable[columns, None])))
-        usual[columns] = _gumbel_scale(np.maximum(lognormal - 1.5, 1.2))
-    return {
-        "carriers": carriers,
+        up, down = (np.maximum.reduceat(end[columns], starts, axis=1) for end in (above, below))
+        fitted = tail_fit.fit(np.maximum(up, down), effective[columns])
+        fitted["side"] = tail_fit.long_side(up, down, max(1, len(starts) // 16))
+        for name, values in fitted.items():
+            found[name][columns] = values
+    return found | {
+        "samples": effective.astype(float),
+        "carriers": effective**2 / blocks.power_sum(4),
         "top_share": np.maximum(blocks.high.max(axis=1), -blocks.low.min(axis=1)) ** 2 / total,
         "hits": hits,
-        "shape": shape,
-        "shape_blocks": groups.astype(float),
-        "shape_usual": usual,
-        "levelling": levelling,
     }
 
 
@@ -120,25 +111,3 @@ def _hits(blocks: Blocks) -> np.ndarray:
     size = len(blocks.sizes)
     with np.errstate(divide="ignore"):
         return np.where(empty > 1, -size * np.log(empty / size), np.inf)
-
-
-def _gumbel_scale(maxima: np.ndarray) -> np.ndarray:
-    """The logarithm of a Pareto tail's maximum is Gumbel with scale k. This is its L-moment fit."""
-    size = maxima.shape[1]
-    floor = np.maximum(np.median(maxima, axis=1, keepdims=True) * 1e-3, 1e-300)
-    logs = np.sort(np.log(np.maximum(maxima, floor)), axis=1)
-    return (logs * (2 * np.arange(size) - size + 1)).sum(axis=1) / (size * (size - 1) * np.log(2))
-
-
-def _levelling(maxima: np.ndarray) -> np.ndarray:
-    """Above a threshold, a Pareto tail's logarithms are exponential with mean k (Hill)."""
-    count = min(max(3, maxima.shape[1] // 8), maxima.shape[1] - 1)
-    top = np.log(np.maximum(np.sort(maxima, axis=1)[:, -count - 1 :], 1e-300))
-    return special.gammainc(count, 2 * (top - top[:, :1]).sum(axis=1))
-
-
-def too_heavy(figures: Figures, chance: float) -> np.ndarray:
-    """Which columns' tails spoil the error of a mean. A lognormal is flagged with this chance."""
-    noise = 0.75 / np.sqrt(np.fmax(figures["shape_blocks"], 1))
-    limit = np.maximum(0.48, figures["shape_usual"] * (1 - special.ndtri(chance) * noise))
-    return (figures["shape"] > limit) & (figures["carriers"] < 200) & (figures["levelling"] > 0.01)

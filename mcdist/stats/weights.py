@@ -81,6 +81,21 @@ def volume_variance(terms: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
     return ((later * shrinkage) ** 2).sum(axis=-1)
 
 
+def breaks_out(maxima: np.ndarray) -> bool:
+    """Whether the maxima of blocks crowd under a ceiling, and yet the largest is well above it.
+
+    So do the weights of a proposal that is wider than the target near its mode, but has lighter
+    tails. A tail of Pareto shape 1/2 would put its largest so far out once in 500 runs.
+    """
+    ranked = np.sort(maxima[maxima > 0])[::-1]
+    if len(ranked) < 2 * _FEWEST_MAXIMA:
+        return False
+    top, middle, low = ranked[[0, len(ranked) // 4, len(ranked) // 2]]
+    return bool(
+        top > 1.1 * middle and top - low > 2.4 * math.sqrt(250 * len(ranked)) * (middle - low) > 0
+    )
+
+
 class Jackknife(NamedTuple):
     """An estimate, its standard error, and its skewness."""
 

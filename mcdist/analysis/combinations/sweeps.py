@@ -129,7 +129,8 @@ def derivative(
     Warns
     -----
     MonteCarloWarning
-        If that bias is clearly more than half of ``mcse``.
+        If that bias is clearly more than half of ``mcse``, or if no sample changed, as when none
+        met a jump.
 
     Examples
     --------
@@ -161,7 +162,7 @@ def derivative(
 
         near = slice(i, i + 3)
         weights = _stencil(grid[near] - centres[i], order)
-        found = slope(near, weights)
+        found = _unmet_jumps(slope(near, weights), contrasts.inherited, name)
         if len(grid) > 3:
             start = max(0, min(i - 1, len(grid) - _WIDER))
             wide = slice(start, start + _WIDER)
@@ -180,6 +181,21 @@ def _stencil(offsets: np.ndarray, order: int) -> np.ndarray:
         others = np.delete(offsets / unit, k)
         weights.append(np.poly(others)[-1 - order] / np.prod(offset - others))
     return np.array(weights) * math.factorial(order) / unit**order
+
+
+def _unmet_jumps(found: Estimate, inherited: Iterable[Finding], name: str) -> Estimate:
+    """A slope of exactly 0 is a problem, since so small a step may carry no sample over a jump."""
+    flat = {f.variable for f in found.findings if f.code == "no_effect"}
+    zeros = found.table.index[found.table["mean"] == 0]
+    flat |= {f.variable for f in inherited if f.code == "no_hits" and f.variable in zeros}
+    message = (
+        f"No sample differs along {name}, so the slope is 0. If {name} acts through a jump, as on "
+        "an event or a count, none met it and the true slope may be far from 0: take wider steps "
+        f"or run longer. If {name} has no effect on it, leave it out with var_names."
+    )
+    kept = [finding for finding in found.findings if finding.code != "no_effect"]
+    rows = [row for row in found.table.index if row in flat]
+    return Estimate(found.table, [*kept, *(Finding("no_effect", row, message) for row in rows)])
 
 
 def _with_bias(found: Estimate, bias: pd.DataFrame, name: str) -> Estimate:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, table
 from mcdist.analysis.estimators.curves import each_cell
+from mcdist.analysis.estimators.mean_iid import FEWEST, too_few_for_tails
 from mcdist.analysis.estimators.weighted import (
     Columns,
     Streamed,
@@ -22,7 +23,8 @@ from mcdist.analysis.estimators.weighted import (
 from mcdist.analysis.findings import Finding
 from mcdist.records.kinds import LOG_Z, PEAKS, WEIGHT, helper, own
 from mcdist.records.outputs import Variable
-from mcdist.stats.intervals import proportion_interval, t_interval
+from mcdist.stats.intervals import lengthened, proportion_interval, t_interval
+from mcdist.stats.tail_fit import FEWEST_SAMPLES
 from mcdist.stats.weights import unscaled
 
 Rows = tuple[list[str], dict[str, Any], list[Finding]]
@@ -51,7 +53,9 @@ def estimate(cell: Cell, request: Request) -> Estimate:
         findings += weight_findings(weights, tails, 0, None, request)
     if not (plain and variables):
         parts.append(_log_z(weights, tails, request))
-    if request.thorough and len(weights.sizes) < _ENOUGH_BLOCKS <= cell.count // _ENOUGH_BLOCKS:
+    if FEWEST <= cell.count < FEWEST_SAMPLES:
+        findings.append(too_few_for_tails(cell.count))
+    elif request.thorough and len(weights.sizes) < _ENOUGH_BLOCKS <= cell.count:
         message = (
             f"Only {len(weights.sizes)} blocks of samples were streamed, too few to judge the "
             "tail of each weighted value. To have them judged, lower batch_size."
@@ -89,7 +93,9 @@ def _plain(streamed: Streamed, variable: Variable, raw: Tails, request: Request)
     count, ess, tails = values.count, streamed[helper("size", variable.name)].ess, values.tails()
     # With no hits the weights that matter are unseen, so not even a bound is known.
     error = np.where(values.zero, np.nan, _error(values.sd, count))
-    low, high = t_interval(values.mean, error, count - 1, request.level, values.skew)
+    heavy = tails.heavy_products(raw.suspect)
+    ends = t_interval(values.mean, error, count - 1, request.level, values.skew)
+    low, high = lengthened(ends, np.where(heavy, 0.0, tails.unseen * values.sd))
     found = dict(mean=values.mean, sd=error * np.sqrt(count), mcse=error, ci_low=low, ci_high=high)
     found = {key: unscaled(value, values.exponent) for key, value in found.items()}
     found |= {"ess": ess, "pareto_k": tails.shape, "log_mean": values.log_mean}
@@ -101,7 +107,6 @@ def _plain(streamed: Streamed, variable: Variable, raw: Tails, request: Request)
             "proposal to where it is not 0; if it is so by design, leave it out with var_names."
         )
         findings.append(Finding("no_hits", names[i], message))
-    heavy = tails.heavy_products(raw.heavy[0])
     findings += _heavy(names, tails, heavy)
     for i in np.flatnonzero(thin(ess, count, request) & ~heavy):
         message = (
@@ -172,7 +177,7 @@ def _ratio(
             findings.append(Finding("constant", names[i], f"{message}.", note=True))
     if not tails.heavy[0] and not thin(ess, count, request)[0]:
         products = values.tails()
-        findings += _heavy(names, products, products.heavy_products(False))
+        findings += _heavy(names, products, products.heavy_products(tails.suspect))
     found = dict(mean=mean, sd=sd, mcse=error, ci_low=low, ci_high=high)
     found |= {"ess": ess.repeat(len(names)), "pareto_k": tails.shape.repeat(len(names))}
     return names, found, findings
@@ -229,7 +234,20 @@ def _tuning(tuning: dict[str, Any] | None) -> Iterator[Finding]:
         )
         if not tuning["settled"]:
             message += " They had not settled: a larger pilot or a richer family may do better."
+        if mixture := tuning.get("mixture"):
+            message += (
+                f" That member left out regions that the pilots hit, so the proposal is a mixture "
+                f"of {len(mixture['shares'])} members, the start among them."
+            )
         yield Finding("tuned", None, message, note=True)
+        if share := tuning.get("missed"):
+            yield Finding(
+                "missed_region",
+                None,
+                f"Pilot runs hit regions that the tuned proposal hardly ever reaches, and which "
+                f"hold about {100 * share:.2g}% of the answer. The error does not allow for them. "
+                "Make the members wider, or mixtures that cover every way to the event.",
+            )
 
 
 def weight_stats(result: Any) -> xr.Dataset:

@@ -15,8 +15,9 @@ from mcdist.analysis.estimators.mean_rows import (
 from mcdist.analysis.findings import Finding
 from mcdist.errors import InputError
 from mcdist.stats.chains.series import Figures, joined, spread_out
-from mcdist.stats.intervals import hoeffding_interval
+from mcdist.stats.intervals import hoeffding_interval, lengthened
 from mcdist.stats.profile import describe
+from mcdist.stats.tail_fit import FEWEST_SAMPLES, too_heavy, unseen_mass
 from mcdist.stats.tails import Blocks, skew_of_mean, tail_figures
 
 FEWEST = 10
@@ -29,6 +30,10 @@ def estimate(cell: Cell, rows: Rows, columns: np.ndarray, request: Request) -> E
     """The rows for these columns of the record's layout."""
     figures = sample_figures(cell, columns)
     found = estimates(rows, figures, cell.count, request)
+    # No allowance would mend the interval of a tail that is refused.
+    spared = ~too_heavy(figures, request.chance / len(rows.names))
+    unseen = np.where(spared, np.nan_to_num(unseen_mass(figures) * figures["sd"]), 0.0)
+    found["ci_low"], found["ci_high"] = lengthened((found["ci_low"], found["ci_high"]), unseen)
     if request.interval == "hoeffding":
         found["ci_low"], found["ci_high"] = _hoeffding(rows, figures, cell.count, request)
     frame = table(rows.names, **found, **counted_nonfinite(figures))
@@ -62,8 +67,10 @@ def _findings(cell: Cell, rows: Rows, figures: Figures, request: Request) -> lis
     if count < FEWEST:
         message = f"With {count} sample{'s' * (count > 1)} the spread is a guess. Run at least 30."
         findings.append(Finding("too_short", None, message))
+    elif count < FEWEST_SAMPLES and ((figures["sd"] > 0) & ~figures["binary"]).any():
+        findings.append(too_few_for_tails(count))
     blocks = np.count_nonzero(cell.nodes.slice_count)
-    if request.thorough and blocks < _ENOUGH_BLOCKS <= count // _ENOUGH_BLOCKS:
+    if request.thorough and blocks < _ENOUGH_BLOCKS and count >= FEWEST_SAMPLES:
         if kept := _tails_of_draws(cell, rows):
             figures = figures | kept
         else:
@@ -73,6 +80,14 @@ def _findings(cell: Cell, rows: Rows, figures: Figures, request: Request) -> lis
             )
             findings.append(Finding("tails_unjudged", None, message, note=True))
     return findings + list(tail_findings(rows, figures, count, request.chance / len(rows.names)))
+
+
+def too_few_for_tails(count: int) -> Finding:
+    message = (
+        f"{count} samples are too few to judge the tails. If a few values can be far larger than "
+        "the rest, the interval is too short."
+    )
+    return Finding("tails_unjudged", None, message, note=True)
 
 
 def _tails_of_draws(cell: Cell, rows: Rows) -> Figures:

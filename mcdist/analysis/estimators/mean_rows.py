@@ -11,9 +11,10 @@ from mcdist.analysis.estimators.base import Request
 from mcdist.analysis.findings import Finding
 from mcdist.stats.chains.series import Figures
 from mcdist.stats.intervals import proportion_interval, t_interval
-from mcdist.stats.tails import too_heavy
+from mcdist.stats.tail_fit import too_heavy
 
 _FEW_HITS = 10
+_PLENTY = 1000  # samples, short of which a long tail need not be a power law
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,24 +118,35 @@ def value_findings(rows: Rows, figures: Figures, count: float) -> Iterator[Findi
         yield Finding("constant", name, message, note=True)
 
 
+def heavy_tails(name: str, figures: Figures, i: int, whose: str = "Its tail") -> Finding:
+    """The finding for column i, whose tail `too_heavy` has refused."""
+    hill, free, samples = (figures[key][i] for key in ("shape", "free_shape", "samples"))
+    shape = max(0.5, free, (hill + free) / 2) if samples >= _PLENTY else free
+    if samples < _PLENTY and shape < 0.9:
+        message = (
+            f"{whose} is too long for {samples:,.0f} independent values: rarer ones than were "
+            "drawn may hold much of the mean, so the error bar cannot be trusted. Run longer."
+        )
+    else:
+        message = (
+            f"{whose} falls off like a power with index {1 / shape:.1f} (Pareto k {shape:.2f}), so "
+            f"its {'mean' if shape > 0.9 else 'variance'} may be infinite and the error bar cannot "
+            "be trusted. More draws may not help: estimate a quantile, transform it, or sample the "
+            "tail by importance."
+        )
+    return Finding("heavy_tails", name, message)
+
+
 def tail_findings(
     rows: Rows, figures: Figures, count: float, chance: float, judged: np.ndarray | bool = True
 ) -> Iterator[Finding]:
     """Error bars that rest on a handful of samples, in the columns that are to be `judged`."""
     heavy = too_heavy(figures, chance) & judged
     for i, name in rows.where(heavy, -figures["shape"]):
-        shape = figures["shape"][i]
-        lacks = "mean" if shape > 0.9 else "variance"
-        yield Finding(
-            "heavy_tails",
-            name,
-            f"Its tail falls off like a power with index {1 / shape:.1f} (Pareto k {shape:.2f}), "
-            f"so its {lacks} may be infinite and the error bar cannot be trusted. More draws may "
-            "not help: estimate a quantile, transform it, or sample the tail by importance.",
-        )
+        yield heavy_tails(name, figures, i)
     binary = figures["binary"]
     lone = (figures["top_share"] > 0.9) & (count >= 100)
-    sparse = (figures["hits"] < _FEW_HITS) & (count >= 100)
+    sparse = (figures["hits"] < min(_FEW_HITS, count / 10)) & (count >= 30)
     for i, name in rows.where((lone | sparse) & ~heavy & ~binary & judged):
         what = (
             f"Only about {figures['hits'][i]:.0f} of {count:,.0f} values differ from the rest"

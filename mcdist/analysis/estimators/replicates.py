@@ -7,10 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcdist.analysis.estimators import mean
+from mcdist.analysis.estimators import mean, singles
 from mcdist.analysis.estimators.base import Cell, Estimate, Request
+from mcdist.analysis.estimators.mean_rows import heavy_tails
 from mcdist.analysis.findings import Finding
-from mcdist.stats.intervals import proportion_interval
+from mcdist.stats.intervals import lengthened, proportion_interval
+from mcdist.stats.tail_fit import FEWEST_SAMPLES, too_heavy, unseen_by_design
 
 _ENOUGH = 30
 _NEAR_NORMAL = 16  # points, whose mean makes Student's interval sound with few replicates
@@ -27,13 +29,16 @@ def estimate(cell: Cell, request: Request) -> Estimate:
     volume = cell.settings["volume"]
     layout = cell.record.layout
     wanted = np.concatenate([np.full(v.size, request.wants(v.name)) for v in layout.variables])
+    if points > 2:
+        found = _by_single_values(cell, found, wanted, request)
+        frame = found.table.copy()
     centre = frame["mean"].to_numpy()
     mcse, low, high = (frame[name].to_numpy(copy=True) for name in ("mcse", "ci_low", "ci_high"))
 
     unseen = frame.index.isin([f.variable for f in found.findings if f.code == "no_hits"])
     mcse[unseen] *= volume
     high[unseen] *= volume
-    # An indicator's replicates can agree by chance, since they differ by few hits if at all.
+    # Replicates can agree by chance if f has a jump, since few points lie near enough to cross it.
     grain, events = grains(cell)[wanted], _hits(cell)[wanted] > 0
     counted = (grain > 0) & ~unseen & (count > 1)
     reach = grain * count * proportion_interval(0.0, count, request.level)[1]
@@ -65,12 +70,41 @@ def estimate(cell: Cell, request: Request) -> Estimate:
     return Estimate(frame, [*findings, *_on_the_count(cell)])
 
 
+def _by_single_values(
+    cell: Cell, found: Estimate, wanted: np.ndarray, request: Request
+) -> Estimate:
+    """The tails judged by the values of f, of which there are many even with few replicates."""
+    count, points = cell.count, cell.record.spec.cost
+    figures = {name: values[wanted] for name, values in singles.tails(cell).items()}
+    findings = [f for f in found.findings if f.code != "tails_unjudged"]
+    if count < 100:  # where few replicates differ, the grain sets the error
+        findings = [f for f in findings if f.code != "few_hits"]
+    if not figures or count * points < FEWEST_SAMPLES:
+        message = (
+            "The tails of f were not judged: that needs about 30 of its values, at most 64 columns "
+            "of outputs, and a store that holds the extremes of every batch."
+        )
+        return Estimate(found.table, [*findings, Finding("tails_unjudged", None, message, True)])
+    frame = found.table
+    # A replicate's error is less skewed than a single value, but more than a mean of so many.
+    heavy = too_heavy(figures, request.chance / len(frame), count * np.sqrt(points))
+    heavy &= frame["sd"].to_numpy() > 0
+    mine = set(frame.index if count < _PLENTY else frame.index[heavy])
+    findings = [f for f in findings if f.code != "heavy_tails" or f.variable not in mine]
+    for i in np.flatnonzero(heavy).tolist():
+        findings.append(heavy_tails(frame.index[i], figures, i, "The tail of f"))
+    unseen = np.where(heavy, 0.0, unseen_by_design(figures))
+    low, high = lengthened((frame["ci_low"].to_numpy(), frame["ci_high"].to_numpy()), unseen)
+    return Estimate(frame.assign(ci_low=low, ci_high=high), findings)
+
+
 def grains(cell: Cell) -> np.ndarray:
     """The least error of each column's mean, where its replicates could agree by chance; else 0."""
     hits = _hits(cell)
     # The height of a step is unknown, so each replicate may be out by one point's share.
     guess = np.abs(cell.total.mean) / cell.record.spec.cost
-    return np.where((hits == 0) & _agreed(cell) & (cell.count < _ENOUGH), guess, hits)
+    guess = np.where((hits == 0) & _agreed(cell) & (cell.count < _ENOUGH), guess, hits)
+    return np.maximum(guess, singles.jumps(cell) * (cell.record.spec.cost >= _NEAR_NORMAL))
 
 
 def _agreed(cell: Cell) -> np.ndarray:

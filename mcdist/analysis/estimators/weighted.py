@@ -9,11 +9,16 @@ import numpy as np
 
 from mcdist.analysis.estimators.base import Cell, Request
 from mcdist.analysis.findings import Finding
+from mcdist.stats import tail_fit
+from mcdist.stats.chains.series import Figures, spread_out
 from mcdist.stats.streaming.moments import Moments, rescaled
-from mcdist.stats.weights import LN2, pareto_k
+from mcdist.stats.tails import Blocks, tail_figures
+from mcdist.stats.weights import LN2, breaks_out, pareto_k
 
 _CARRIERS = 40  # a variance that more samples than this make up is well enough known
 _FEWEST = 10
+_HARMLESS = 1.15  # the sigma of a lognormal whose tail is always spared
+_CHANCE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,48 +74,67 @@ class Columns:
     def tails(self, peaks: np.ndarray | None = None) -> Tails:
         """`peaks`, shaped (block, column), are the maxima of finer blocks."""
         maxima = np.maximum(self.block_high, -self.block_low) if peaks is None else peaks
-        shapes = [
-            (pareto_k(column, self.count), pareto_k(column, self.count, abs(mean)))
-            for column, mean in zip(maxima.T, self.mean, strict=True)
-        ]
+        shape = np.array([pareto_k(column, self.count) for column in maxima.T])
+        # Rounding alone may make equal weights differ, in any pattern.
+        varies = self.sd > 1e-9 * np.abs(self.mean)
+        blocks = Blocks(self.sizes, self.block_mean.T, self.block_low.T, self.block_high.T)
+        if peaks is not None:
+            middle = np.broadcast_to(self.mean[:, None], peaks.T.shape)
+            sizes = np.full(len(peaks), self.count / len(peaks))
+            blocks = Blocks(sizes, middle, middle, np.maximum(peaks.T, middle))
+        blocks = Blocks(blocks.sizes, *(field[varies] for field in blocks[1:]))
         with np.errstate(all="ignore"):
-            fourth = self.power_sum(4)
-            if peaks is not None:
-                fourth = np.fmax(fourth, ((np.fmax(peaks - self.mean, 0) / self.sd) ** 4).sum(0))
-            # Rounding alone may make equal weights differ, in any pattern.
-            varies = self.sd > 1e-9 * np.abs(self.mean)
-            carriers = np.where(varies, float(self.count) ** 2 / fourth, np.inf)
-        shape, beyond = np.array(shapes).T
-        return Tails(self.count, shape, beyond, carriers)
+            blocks = blocks.standardised(self.mean[varies], self.sd[varies])
+            fit = spread_out(tail_figures(blocks, np.full(varies.sum(), np.inf)), varies)
+            sigma = np.sqrt(np.log1p(self.cv**2))
+        carriers = np.where(varies, fit["carriers"], np.inf)
+        return Tails(self.count, shape, carriers, sigma, fit, maxima)
 
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """Pareto k, the same measured from the mean, and about how many samples make the variance.
+    """Pareto k from 0, about how many samples make the variance, and the fitted tail.
 
-    The limits part a normal proposal for a Cauchy target from lognormal weights and squared
-    normals, whose fitted k is high in a small sample but falls as it grows.
+    `sigma` is that of a lognormal with the same coefficient of variation. A light proposal's
+    weights look far heavier than that, since most of their spread is yet to be seen.
     """
 
     count: int
     shape: np.ndarray
-    beyond: np.ndarray
     carriers: np.ndarray
+    sigma: np.ndarray
+    fit: Figures
+    maxima: np.ndarray
 
     @property
     def heavy(self) -> np.ndarray:
         """Which columns of weights have tails that spoil an error."""
-        limit = max(0.6, 0.8 * (1000 / self.count) ** 0.18)
-        return self._spoilt((self.shape > 0.5) | (self.beyond > limit), 4)
+        return self._long(0.4)
 
-    def heavy_products(self, weights_are_heavy: bool) -> np.ndarray:
-        """The same for weight x value, where heavy weights leave less benefit of the doubt."""
-        if weights_are_heavy:
-            return self._spoilt(self.shape > 0.25, 4)
-        return self._spoilt(self.shape > 0.5 + 0.4 * (1000 / self.count) ** 0.3, 2)
+    @property
+    def suspect(self) -> bool:
+        """Whether the first column of weights is heavy, or shows the start of a heavy tail."""
+        return bool(self.heavy[0]) or breaks_out(self.maxima[:, 0])
 
-    def _spoilt(self, long: np.ndarray, fewest: float) -> np.ndarray:
-        lone = (self.carriers < (fewest if self.count >= 1000 else 1.25)) & (self.count >= 100)
+    def heavy_products(self, suspect: bool) -> np.ndarray:
+        """The same for weight x value, where suspect weights leave less benefit of the doubt."""
+        if not suspect:
+            return self._long(0.0)
+        lone = (self.carriers < (4 if self.count >= 1000 else 1.25)) & (self.count >= 100)
+        return ((self.shape > 0.25) & (self.carriers < _CARRIERS)) | lone
+
+    @property
+    def unseen(self) -> np.ndarray:
+        """What values too rare to have been drawn may add to each mean, in standard deviations."""
+        return tail_fit.unseen_mass(self.fit)
+
+    def _long(self, doubt: float) -> np.ndarray:
+        """`doubt` is added to the generalised Pareto fit, where that would spare a tail."""
+        fit = self.fit | {"free_shape": np.minimum(self.fit["free_shape"] + doubt, 0.5)}
+        sigma = np.maximum(self.sigma, _HARMLESS)
+        long = tail_fit.too_heavy(fit, _CHANCE, most_sigma=sigma)
+        lone = (self.fit["top_share"] > 0.9) & (self.count >= 100)
+        long |= tail_fit.too_heavy(self.fit, _CHANCE)
         return (long & (self.carriers < _CARRIERS)) | lone
 
     def evidence(self, i: int | np.integer) -> str:

@@ -15,7 +15,8 @@ from mcdist.analysis.findings import Finding
 from mcdist.stats.chains.batch_means import mean_error
 from mcdist.stats.chains.series import SHORTEST, Figures, Series, joined, spread_out
 from mcdist.stats.intervals import t_interval
-from mcdist.stats.tails import Blocks, tail_figures, too_heavy
+from mcdist.stats.tail_fit import too_heavy
+from mcdist.stats.tails import Blocks, tail_figures
 from mcdist.stats.weights import effective_size, lopsided, volume_variance
 
 

@@ -23,6 +23,7 @@ from mcdist.records.outputs import Layout
 from mcdist.records.record import Failure, Record
 from mcdist.records.spec import Spec
 from mcdist.stats.streaming.moments import Moments
+from mcdist.stats.streaming.sketches import REDUCERS
 
 FORMAT, VERSION = "mcdist result", 1
 # Beyond this, draws numbered 0, 1, ... are saved without their numbers, which xarray would build
@@ -42,7 +43,10 @@ def save(record: Record, path: Path) -> None:
     if len(runs := record.draw_runs) == 1 and runs[0][0] == 0 and runs[0][1] > _MOST_NUMBERED:
         for group in tree.children.values():
             group.dataset = group.to_dataset().drop_vars("draw", errors="ignore")
-    tree["mcdist"] = xr.Dataset({"nodes": (("cell", "lane", "node", "field"), record.moments.data)})
+    inner = xr.Dataset({"nodes": (("cell", "lane", "node", "field"), record.moments.data)})
+    for name, rows in record.sketches.items():
+        inner[f"sketch_{name}"] = ("cell", "lane", "node", "column", f"{name}_field"), rows
+    tree["mcdist"] = inner
     tree["mcdist"].attrs["record"] = json.dumps(_header(record))
     tree.attrs["format"] = FORMAT
     try:
@@ -159,6 +163,7 @@ def _load(path: Path) -> Record:
         header = json.loads(inner.attrs["record"])
         check_version(header["format_version"], VERSION, f"The saved result {path}")
         nodes = inner["nodes"].values
+        sketches = {k: inner[f"sketch_{k}"].values for k in REDUCERS if f"sketch_{k}" in inner}
     spec = Spec.from_json(header["spec"], f"The saved result {path}")
     layout = Layout.from_json(header["layout"])
     homes = {"draws": "posterior", "stats": "sample_stats", "report": "sample_stats"}
@@ -186,6 +191,7 @@ def _load(path: Path) -> Record:
         draws=groups["draws"],
         stats=groups["stats"],
         report=groups["report"],
+        sketches=sketches,
         failures=tuple(Failure(*failure) for failure in header["failures"]),
         notes=header["notes"],
     )

@@ -20,6 +20,7 @@ from mcdist.records.outputs import Arrays, Layout, Variable
 from mcdist.records.record import Failure
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Mark, Work
+from mcdist.stats.streaming import sketches
 from mcdist.stats.streaming.moments import Moments
 from mcdist.stats.streaming.tree import Nodes
 
@@ -69,8 +70,12 @@ def encode(
         report = state_codec.encode(mark.report, {})
         header.setdefault("outside", []).append([mark.track, mark.batch, name, len(report)])
         states.append((b"", report))
+    sketched: dict[str, Any] = {}
+    if work.nodes and work.nodes.sketches:
+        header["sketches"], rows = sketches.packed(work.nodes.sketches)
+        sketched["sketches"] = (("node", "column", "sketch"), rows)
     text = json.dumps(header, separators=(",", ":")).encode()
-    arrays: dict[str, Any] = {"header": (("header_byte",), np.frombuffer(text, np.uint8))}
+    arrays = {"header": (("header_byte",), np.frombuffer(text, np.uint8))} | sketched
     if work.nodes:
         table = np.column_stack([work.nodes.keys, work.nodes.moments.data]).astype("<f8")
         arrays["nodes"] = (("node", "field"), table)
@@ -155,7 +160,7 @@ def read(part: Container, spec: Spec, check_up_to: float) -> tuple[dict[str, Any
         header = json.loads(first["header"].tobytes())
         if not {"run", "model", "probe"} <= header.keys():
             raise Damaged(ALTERED)
-        return header, _work(part, spec, header, first.get("nodes"))
+        return header, _work(part, spec, header, first)
     except (KeyError, IndexError, ValueError, TypeError, AttributeError):
         raise Damaged(ALTERED) from None
 
@@ -168,12 +173,13 @@ def _layout(data: list[Any]) -> Layout:
 _shared_layout: Any = functools.lru_cache(maxsize=16)(Layout.from_json)
 
 
-def _work(part: Container, spec: Spec, header: dict[str, Any], table: np.ndarray | None) -> Work:
+def _work(part: Container, spec: Spec, header: dict[str, Any], first: Arrays) -> Work:
     work = Work(header["short"], _layout(header["layout"]), hazards=header["hazards"])
     work.seconds = {k: np.nan if v is None else v for k, v in header["seconds"].items()}
-    if table is not None:
+    if (table := first.get("nodes")) is not None:
         moments = Moments(spec.form(work.layout.size), table[:, 3:].astype(float, copy=False))
-        work.nodes = Nodes(table[:, :3].astype(np.int64), moments)
+        sketched = sketches.unpacked(header.get("sketches", {}), first.get("sketches", table))
+        work.nodes = Nodes(table[:, :3].astype(np.int64), moments, sketched)
     for stream, step, cell, error, index in header["failures"]:
         work.failures.append(Failure(stream, step, cell, error, header["tracebacks"][index]))
     at = 0
@@ -189,7 +195,7 @@ def _work(part: Container, spec: Spec, header: dict[str, Any], table: np.ndarray
         (work.marks if file.exists() else work.spent).append(mark)
         at += report
     row, kept = 0, {group: _layout(header["kept"][group]) for group in GROUPS}
-    for track, first, count in header["blocks"]:
+    for track, start, count in header["blocks"]:
         lead = (len(spec.track(track)[1]), count)
         arrays = {
             group: {
@@ -200,6 +206,6 @@ def _work(part: Container, spec: Spec, header: dict[str, Any], table: np.ndarray
             }
             for group, layout in kept.items()
         }
-        work.blocks.append(Block(track, first, count, arrays["draws"], arrays["stats"]))
+        work.blocks.append(Block(track, start, count, arrays["draws"], arrays["stats"]))
         row += lead[0] * count
     return work

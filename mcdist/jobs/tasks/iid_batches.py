@@ -97,7 +97,7 @@ class IIDCell:
             for name, array in arrays.items():
                 if array.shape[:1] != (size,):
                     raise _wrong_length(name, array.shape, size)
-            self._count(tally, batch, 1, arrays)
+            self._count(tally, batch, 1, arrays, self.job._sketches(output))
         except BaseException as error:
             running.fail(tally, error, self.cell, range(batch, batch + 1))
         else:
@@ -149,12 +149,14 @@ class IIDCell:
                 draws = {name: array[None, lo:hi] for name, array in arrays.items()}
                 tally.keep(self.cell, int(indices[lo]), draws, {})
 
-    def _count(self, tally: Tally, first: int, batches: int, arrays: Arrays) -> None:
+    def _count(
+        self, tally: Tally, first: int, batches: int, arrays: Arrays, sketches: Arrays | None = None
+    ) -> None:
         if not arrays:
             Layout().validate()
         columns, exponents = self.job._tally(arrays)
         lifted = {name: array[None] for name, array in columns.items()}
-        tally.add(self.cell, first, batches, lifted, exponents)
+        tally.add(self.cell, first, batches, lifted, exponents, sketches)
 
 
 def _copied(batch: Any) -> Arrays:

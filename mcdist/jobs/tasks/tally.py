@@ -12,6 +12,7 @@ from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Work
 from mcdist.stats.streaming.moments import measure
+from mcdist.stats.streaming.sketches import Sketches
 from mcdist.stats.streaming.tree import Pile, leaves
 
 # Batches are measured this many bytes at a time: enough to spread NumPy's cost a call, and few
@@ -28,6 +29,7 @@ class Tally:
         self._signature: list[Any] | None = None
         self._pile: Pile | None = None
         self._buffer = np.empty((0, 0, 0, 0))  # (chain, batch, column, sample)
+        self._sketches: list[Sketches] = []  # one for each batch in the buffer, or none
         self._lane = self._first = self._filled = 0
 
     def keep(self, track: int, first: int, draws: Arrays, stats: Arrays) -> None:
@@ -43,8 +45,12 @@ class Tally:
         batches: int,
         columns: Arrays,
         exponents: Mapping[str, int] | None = None,
+        sketches: Sketches | None = None,
     ) -> None:
-        """Count equal, consecutive batches from arrays shaped (chain, draw, ...)."""
+        """Count equal, consecutive batches from arrays shaped (chain, draw, ...).
+
+        `sketches`, shaped (column, width), are those of a lone batch of one chain.
+        """
         signature = [
             (name, array.shape[2:], array.dtype, getattr(array, "meaning", ""))
             for name, array in columns.items()
@@ -69,6 +75,8 @@ class Tally:
         for name, where in layout.columns.items():
             target[:, :, where] = columns[name].reshape(chains, batches, size, -1).swapaxes(2, 3)
         self._filled += batches
+        if sketches:
+            self._sketches.append(sketches)
         if exponents:
             self._measure(exponents)
 
@@ -82,7 +90,10 @@ class Tally:
             moments.exponent[..., layout.columns[name]] = exponent
         if self._pile is None:
             self._pile = Pile(self.spec.node_limit(layout.size))
-        self._pile.add(leaves(self._lane, self._first, moments))
+        each, self._sketches = self._sketches, []
+        names = each[0] if len(each) == self._filled else ()
+        sketches = {name: np.array([[batch[name] for batch in each]]) for name in names}
+        self._pile.add(leaves(self._lane, self._first, moments, sketches))
         self._first, self._filled = self._first + self._filled, 0
 
     def finish(self) -> Work:

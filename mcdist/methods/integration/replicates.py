@@ -13,6 +13,7 @@ from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, check_call
 from mcdist.jobs.iid import IID, VECTOR_BATCH
 from mcdist.methods.integration.box import Box
+from mcdist.methods.integration.singles import Means, add_piece
 from mcdist.records.outputs import Arrays, Layout, as_array, named
 
 MOST_COORDINATES = 2**24
@@ -27,6 +28,7 @@ class Piece(NamedTuple):
     inputs: Any
     points: int
     weight: np.ndarray | float | None = None  # of each point; they average 1 over a replicate
+    joined: bool = True  # the points fill one region, so that a gap in f's values is a jump
 
 
 class Design(Protocol):
@@ -78,6 +80,7 @@ class Averages:
 
     def __call__(self, rng: np.random.Generator, count: int, /, **params: Any) -> Arrays:
         totals: Arrays = {}
+        sketches: Arrays = {}
         for piece in self.design.pieces(rng, count, max(1, self.most // count), params):
             arrays = evaluate(self.f, piece.inputs, count * piece.points, params)
             if self.design.points == 1 and self.volume == 1:
@@ -86,10 +89,17 @@ class Averages:
                 sums = {name: _sum(array, count, piece) for name, array in arrays.items()}
                 if totals:
                     Layout.of(totals, 1).join(Layout.of(sums, 1))
-                    sums = {name: totals[name] + sums[name] for name in sums}
+                    sums = {name: totals[name] + sums[name] for name in totals}
+                if self.design.points > 2:  # a pair's mean shows the tail well enough
+                    ordered = {name: arrays[name] for name in sums}
+                    sketches = add_piece(sketches, ordered, count, piece.weight, piece.joined)
             totals = sums
         with np.errstate(all="ignore"):
-            return {name: sum_ / self.design.points * self.volume for name, sum_ in totals.items()}
+            means = Means(
+                {k: sum_ / self.design.points * self.volume for k, sum_ in totals.items()}
+            )
+        means.sketches = sketches
+        return means
 
 
 def _sum(array: np.ndarray, count: int, piece: Piece) -> np.ndarray:
@@ -140,6 +150,9 @@ class Replicated(IID):
     def _check(self, params: Mapping[str, Any]) -> None:
         hint = "It gets the points as one array, shaped (n, dim), and no generator."
         check_call(self._averages.f, "f(u, **params)", 1, params, hint)
+
+    def _sketches(self, output: Any) -> Arrays:
+        return output.sketches if isinstance(output, Means) else {}
 
     def _estimator(self) -> dict[str, Any]:
         if self._cost == 1 and self._averages.volume == 1:

@@ -257,7 +257,7 @@ class _Own(_Strata):
         for k, weight in enumerate(self.weights):
             for span in spans(int(self.counts[k]), step):
                 size = span.stop - span.start
-                yield Piece(self.draw(rng, count * size, k, params), size, weight)
+                yield Piece(self.draw(rng, count * size, k, params), size, weight, joined=False)
 
     def draw(self, rng: np.random.Generator, count: int, k: int, params: Mapping[str, Any]) -> Any:
         return self.sampler(rng, count, k, **accepted(self.sampler, params))

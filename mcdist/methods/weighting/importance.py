@@ -14,7 +14,7 @@ from mcdist.jobs.base import Coords, Dims, Pilot
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import values_of
 from mcdist.jobs.params import bound, check_taken
-from mcdist.methods.weighting.families import Family, Tuner
+from mcdist.methods.weighting.families import Family
 from mcdist.methods.weighting.proposals import (
     Density,
     Function,
@@ -24,6 +24,8 @@ from mcdist.methods.weighting.proposals import (
     functions_of,
     log_ratio,
 )
+from mcdist.methods.weighting.regions import Survey
+from mcdist.methods.weighting.tuning import Tuner
 from mcdist.methods.weighting.weighted import BATCH, RESERVED, Weighted
 from mcdist.records.kinds import LOG_WEIGHT
 from mcdist.records.outputs import Arrays
@@ -122,7 +124,7 @@ class _Importance(Weighted):
         job._settings = {"density": True}
         if isinstance(proposal, Family):
             tuner = Tuner(proposal, f, logp, self._normalized, params, pilot)
-            proposal, job._settings["tuning"] = tuner.tune()
+            proposal, job._settings["tuning"] = Survey(tuner).tune()
         else:
             proposal = Proposal.of(proposal, params)
         job._fn = _Sampler(f, logp, proposal)

@@ -8,12 +8,13 @@ of each cell has a tree of its own, called a lane.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mcdist.stats.streaming.moments import Moments, concatenate, merge
+from mcdist.stats.streaming.sketches import REDUCERS, Sketches, joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +23,14 @@ class Nodes:
 
     keys: np.ndarray
     moments: Moments
+    sketches: Sketches = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def __getitem__(self, index: Any) -> Nodes:
-        return Nodes(self.keys[index], self.moments[index])
+        sketches = {name: rows[index] for name, rows in self.sketches.items()}
+        return Nodes(self.keys[index], self.moments[index], sketches)
 
     @property
     def lane(self) -> np.ndarray:
@@ -59,15 +62,17 @@ def level_for(batches: Any, limit: int) -> Any:
     return np.frexp(np.maximum(np.asarray(batches) - 1, 0) // limit)[1].astype(np.int64)
 
 
-def leaves(first_lane: int, first_batch: int, moments: Moments) -> Nodes:
+def leaves(
+    first_lane: int, first_batch: int, moments: Moments, sketches: Sketches | None = None
+) -> Nodes:
     """Consecutive batches of consecutive lanes, from statistics shaped (lane, batch)."""
     lanes, batches = moments.shape
     keys = np.zeros((lanes, batches, 3), np.int64)
     keys[..., 0] = np.arange(first_lane, first_lane + lanes)[:, None]
     keys[..., 1] = np.arange(first_batch, first_batch + batches)
-    return Nodes(
-        keys.reshape(-1, 3), Moments(moments.form, moments.data.reshape(lanes * batches, -1))
-    )
+    flat = {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in (sketches or {}).items()}
+    data = moments.data.reshape(lanes * batches, -1)
+    return Nodes(keys.reshape(-1, 3), Moments(moments.form, data), flat)
 
 
 def union(tables: Sequence[Nodes]) -> Nodes:
@@ -75,6 +80,7 @@ def union(tables: Sequence[Nodes]) -> Nodes:
     nodes = Nodes(
         np.concatenate([table.keys for table in tables]),
         concatenate([table.moments for table in tables]),
+        joined([table.sketches for table in tables]),
     )
     order = np.lexsort((-nodes.level, nodes.start, nodes.lane))
     keys, data = nodes.keys[order], nodes.moments.data
@@ -108,6 +114,7 @@ def _raise(nodes: Nodes, top: np.ndarray, whole: bool) -> Nodes:
     if not (nodes.level < top).any():
         return nodes
     keys, data, form = nodes.keys.copy(), nodes.moments.data.copy(), nodes.moments.form
+    sketches = {name: sketch.copy() for name, sketch in nodes.sketches.items()}
     rows = np.arange(len(keys))
     for level in range(int(nodes.level.min()), int(top.max())):
         lane, start = keys[:, 0], keys[:, 1]
@@ -118,12 +125,15 @@ def _raise(nodes: Nodes, top: np.ndarray, whole: bool) -> Nodes:
         if len(left):
             a, b = rows[left], rows[left + 1]
             data[a] = merge(Moments(form, data[a]), Moments(form, data[b])).data
+            for name, sketch in sketches.items():
+                sketch[a] = REDUCERS[name].merge(sketch[a], sketch[b])
         risen = left if whole else np.flatnonzero(rising)
         keys[risen, 1], keys[risen, 2] = parent[risen] << (level + 1), level + 1
         alive = np.ones(len(keys), bool)
         alive[left + 1] = False
         keys, rows, top = keys[alive], rows[alive], top[alive]
-    return Nodes(keys, Moments(form, data[rows]))
+    sketches = {name: sketch[rows] for name, sketch in sketches.items()}
+    return Nodes(keys, Moments(form, data[rows]), sketches)
 
 
 class Pile:

@@ -87,7 +87,8 @@ def test_the_bias_of_a_coarse_step_is_estimated_and_warned_of():
 
 def test_an_indicator_that_never_differed_is_not_certain():
     job = mcdist.IID(lambda rng, n, p: {"x": rng.random(n) < p, "other": rng.random(n)})
-    table = derivative(run(job, 1000, sweep={"p": [0.3, 0.3 + 1e-7]}))
+    with pytest.warns(mcdist.MonteCarloWarning, match="jump"):
+        table = derivative(run(job, 1000, sweep={"p": [0.3, 0.3 + 1e-7]}))
     row = table.loc["x"].iloc[0]
     assert row["mean"] == 0
     assert row.ci_high > 1

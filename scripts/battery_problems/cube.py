@@ -1,0 +1,81 @@
+"""Integrals over the cube: Genz's families, singular integrands and jumps."""
+
+import itertools
+import math
+
+import numpy as np
+from battery_problem import Problem
+from scipy import special
+
+import mcdist
+from mcdist import methods
+
+GENZ = "Genz (1984), in closed form."
+A, W = np.array([2.0, 3.0, 4.0]), np.array([0.3, 0.55, 0.7])
+STEEP = np.array([5.0, 10.0, 20.0])
+
+
+def integral(name, f, dim, answer, source=GENZ, rtol=0.002, method=methods.sobol, **options):
+    """Sobol's sizes are 4 nets and 32, and `until` starts from 32."""
+    return Problem(
+        name=name,
+        job=method(f, dim, batch_size=4096),
+        answer=answer,
+        source=source,
+        small=1000,
+        large=8192,
+        until=mcdist.Precision(rtol=rtol),
+        **options,
+    )
+
+
+def corner(a):
+    corners = np.array(list(itertools.product([0, 1], repeat=len(a))))
+    signed = (-1.0) ** corners.sum(axis=1) / (1 + corners @ a)
+    return signed.sum() / math.factorial(len(a)) / a.prod()
+
+
+PROBLEMS = [
+    integral(
+        "oscillatory",
+        lambda u: np.cos(0.6 * np.pi + u @ A),
+        3,
+        np.cos(0.6 * np.pi + A.sum() / 2) * np.prod(2 * np.sin(A / 2) / A),
+    ),
+    integral(
+        "product_peak",
+        lambda u: 1 / (A**-2 + (u - W) ** 2).prod(axis=1),
+        3,
+        np.prod(A * (np.arctan(A * (1 - W)) + np.arctan(A * W))),
+        rtol=0.01,
+        method=methods.latin_hypercube,
+    ),
+    integral("corner_peak", lambda u: (1 + u @ STEEP) ** -4.0, 3, corner(STEEP), rtol=0.2),
+    integral(
+        "gaussian",
+        lambda u: np.exp(-((A * (u - W)) ** 2).sum(axis=1)),
+        3,
+        np.prod(np.sqrt(np.pi) / (2 * A) * (special.erf(A * (1 - W)) + special.erf(A * W))),
+        rtol=0.015,
+        method=methods.stratified,
+    ),
+    integral(
+        "discontinuous",
+        lambda u: np.exp(u @ A) * (u[:, :2] < W[:2]).all(axis=1),
+        3,
+        np.prod(np.expm1(A * [*W[:2], 1]) / A),
+        rtol=0.02,
+    ),
+    integral("jump", lambda u: np.exp(u[:, 0]) * (u[:, 0] < 0.7), 1, np.expm1(0.7)),
+    integral("power_0.3", lambda u: u[:, 0] ** -0.3, 1, 1 / 0.7, "By calculus.", 0.005),
+    integral(
+        "power_0.7",
+        lambda u: u[:, 0] ** -0.7,
+        1,
+        1 / 0.3,
+        "By calculus.",
+        0.1,
+        finite_variance=False,
+    ),
+    integral("logarithm", lambda u: np.log(u[:, 0]), 1, -1.0, "By calculus.", 0.0012),
+]
