@@ -88,9 +88,9 @@ def outline(value):
 
 
 def states(store):
-    """The outline of the states in a store, by whether they are in warm-up."""
+    """The outline of the states and generators in a store, by whether they are in warm-up."""
     marks = [mark for work in Store.open(store).works() for mark in work.marks if mark.carry]
-    return {mark.batch < 0: outline(state_codec.decode(mark.carry, {})) for mark in marks}
+    return {mark.batch < 0: outline(state_codec.decode(mark.carry, {})[:2]) for mark in marks}
 
 
 @pytest.mark.parametrize("name", PINS)

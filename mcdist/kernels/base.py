@@ -53,6 +53,9 @@ class Kernel:
     """
 
     stats: tuple[str, ...] = ()
+    # Figures of which each chain's largest are reported. A move writes them after its `stats`,
+    # where there is room only if the kernel runs alone and warm-up is over.
+    _extremes: tuple[str, ...] = ()
     _in_blocks = True  # it can move one block of a Gibbs sampler's state
 
     def mover(self, context: Context) -> Function:

@@ -26,7 +26,8 @@ _UNCOVERED = (
 class Independence(Kernel):
     """Metropolis-Hastings with proposals from one fixed distribution.
 
-    The chain sticks wherever the proposal's tails are lighter than the target's.
+    The chain sticks wherever the proposal's tails are lighter than the target's. The weight of a
+    proposal is the ratio of the two densities, and `check` fails if weights have a heavy tail.
 
     Parameters
     ----------
@@ -40,8 +41,8 @@ class Independence(Kernel):
 
     Notes
     -----
-    ``sample_stats`` gets `lp` and `acceptance_rate`. If every function is a Numba function, the
-    loop runs compiled.
+    ``sample_stats`` gets `lp` and `acceptance_rate`, and if the kernel runs alone, each chain's 64
+    `largest_log_weights`. If every function is a Numba function, the loop runs compiled.
 
     Examples
     --------
@@ -58,6 +59,7 @@ class Independence(Kernel):
     logq: Function | None = None
 
     stats = ("lp", "acceptance_rate")
+    _extremes = ("largest_log_weights",)
 
     def __post_init__(self) -> None:
         function("logp", self.logp)
@@ -104,8 +106,13 @@ class Independence(Kernel):
             lp, threshold = logp(y, params), -rng.standard_exponential()
             stats[1] = 0.0
             if lp == -math.inf:
+                if len(stats) > 2:
+                    stats[2] = lp
                 return x
-            ratio = number(logq(x, params)) - number(logq(y, params))
+            here, there = number(logq(x, params)), number(logq(y, params))
+            ratio = here - there
+            if len(stats) > 2:
+                stats[2] = lp - there
             if not math.isfinite(ratio):
                 raise InputError(_UNCOVERED)
             if lp - stats[0] + ratio > threshold:

@@ -4,8 +4,8 @@
 
 mean, sd, low, high, nonfinite, binary
     Of all draws. `binary` columns take two values, of which the lower is 0.
-mcse, df, skew, length, plateau, climb, rise
-    The error of the mean, and what `batching.mean_error` says of it.
+mcse, df, skew, length, plateau, climb, rise, power
+    The error of the mean, and what `batch_means.mean_error` says of it.
 ess, ess_most
     The ESS that follows from `mcse`; and from streamed batches, that if they were independent.
 ess_bulk, ess_tail, rhat, first
@@ -13,7 +13,8 @@ ess_bulk, ess_tail, rhat, first
 signature
     See `symptoms.signatures`.
 
-With `thorough` they add those of `symptoms.drift` and `tails.tail_figures`, and:
+With `thorough` they add those of `symptoms.drift`, `spells.spell_figures` and
+`tails.tail_figures`, and:
 
 disagree_p, spread_p
     p-values for chains that differ in location and in spread; 1 where that is too slight to matter.
@@ -29,7 +30,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcdist.stats.chains import symptoms
+from mcdist.stats.chains import spells, symptoms
 from mcdist.stats.chains.autocorrelation import memory
 from mcdist.stats.chains.batch_means import are_calm, mean_error
 from mcdist.stats.chains.convergence import Ranked, normal_scores, rhat_of
@@ -40,7 +41,7 @@ from mcdist.stats.tails import Blocks, tail_figures
 RHAT_LIMIT = 1.01
 _DRIFT_LENGTH = 10  # a chain's first tenth must hold something
 
-_PLAIN = "mcse df skew length climb rise ess ess_most ess_bulk ess_tail rhat first"
+_PLAIN = "mcse df skew length climb rise power ess ess_most ess_bulk ess_tail rhat first"
 _THOROUGH = (
     "drift_p drift_shift disagree_p spread_p crossings mode_low mode_high "
     "carriers top_share hits samples side shape free_shape fitted depth start levelling"
@@ -48,7 +49,7 @@ _THOROUGH = (
 
 
 def _blank(columns: int, chains: int, thorough: bool) -> Figures:
-    names = _PLAIN.split() + (_THOROUGH.split() if thorough else [])
+    names = _PLAIN.split() + ([*_THOROUGH.split(), *spells.NAMES] if thorough else [])
     figures = {name: np.full(columns, np.nan) for name in names}
     figures |= {name: np.zeros(columns, bool) for name in ("plateau", "discrete")}
     return figures | {"signature": np.full((columns, chains, 2), np.nan)}
@@ -127,6 +128,7 @@ def _error(
         "plateau": error.plateau,
         "climb": error.climb,
         "rise": error.rise,
+        "power": error.power,
         "ess": draws / size / variance,
     }
 
@@ -141,6 +143,7 @@ def _disagreement(scores: Series, rhat: np.ndarray) -> np.ndarray:
 def _symptoms_of_draws(standard: Series, bulk: Series, found: Figures) -> Figures:
     effective = np.minimum(found["ess_bulk"], found["ess_tail"])
     more = tail_figures(Blocks.of_series(standard), effective)
+    more |= spells.spell_figures(standard)
     if standard.longest >= _DRIFT_LENGTH:
         rejoined = Series(bulk.values, 2 * bulk.lengths[::2])
         more |= symptoms.drift(standard, rejoined)

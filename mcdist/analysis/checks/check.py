@@ -8,25 +8,16 @@ import numbers
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
+from mcdist.analysis.checks.sample_stats import with_sampler_findings
 from mcdist.analysis.checks.summary import with_notes
 from mcdist.analysis.checks.thinning import thinning_notes
-from mcdist.analysis.draws.columns import sources
-from mcdist.analysis.draws.inputs import as_dataset, record_of, sampler_stats
-from mcdist.analysis.estimators import mean_chains
+from mcdist.analysis.draws.inputs import record_of
 from mcdist.analysis.estimators.assess import assess
-from mcdist.analysis.estimators.base import MIN_ESS, Cell, Estimate, Request
-from mcdist.analysis.estimators.mean import MOST_RANKED
+from mcdist.analysis.estimators.base import MIN_ESS, Estimate, Request
 from mcdist.analysis.findings import Finding, Report, in_order
 from mcdist.arguments import names_asked
 from mcdist.errors import InputError
-from mcdist.records.kinds import LOG_WEIGHT, traits
 from mcdist.records.record import Record
-
-_LOG_DENSITY = ("lp", "lp__")
-_ROUND_TRIPS = 5
-_DIVERGED = ("diverging", "divergent__", "n_divergent__")
 
 
 def check(
@@ -76,67 +67,8 @@ def check(
 
 def examine(x: Any, request: Request) -> Estimate:
     """`assess`, with what the sampler's own records show."""
-    found = assess(x, request)
-    record = record_of(x)
-    if record is None:
-        more = list(_sampler_findings(x, request))
-    elif record.spec.kind == "chains":
-        more = [*_log_density_of_run(record, request), *_round_trips(record)]
-    else:
-        more = []
-    # The log density only adds to the report when no variable shows the same fault.
-    shown = {finding.code for finding in found.findings}
-    findings = [*found.findings, *(finding for finding in more if finding.code not in shown)]
-    return dataclasses.replace(found, findings=in_order(findings))
-
-
-def _unconverged(found: Estimate) -> list[Finding]:
-    """No one wants the log density's mean, but chains must agree on it."""
-    return [f for f in found.findings if f.code in ("chains_disagree", "drift")]
-
-
-def _log_density_of_run(record: Record, request: Request) -> Iterator[Finding]:
-    request = dataclasses.replace(request, chance=request.chance / record.spec.cells, min_ess=0)
-    for index, where in enumerate(record.spec.cell_labels()):
-        cell = Cell(record, index)
-        plain = traits(cell.settings["kind"]).direct and request.var_names is None
-        if plain and 0 < cell.count <= MOST_RANKED:
-            for name in (name for name in _LOG_DENSITY if name in record.stats):
-                source, chains = cell.source(name, record.stats), record.chain_ids[cell.alive]
-                for finding in _unconverged(mean_chains.from_draws([source], chains, request)):
-                    yield dataclasses.replace(finding, cell=where)
-
-
-def _round_trips(record: Record) -> Iterator[Finding]:
-    for name, trips in record.report.items():
-        for index, where in enumerate(record.spec.cell_labels()):
-            alive = Cell(record, index).alive
-            if name.startswith("round_trips") and alive.any():
-                each = float(trips[index][alive].mean())
-                if each < _ROUND_TRIPS and each * alive.sum() < 10 * _ROUND_TRIPS:
-                    message = (
-                        f"Tempering made only {each:.1f} round trips a chain between its coldest "
-                        "and hottest rungs, too few to weigh the modes. Run longer, or add rungs."
-                    )
-                    yield Finding("few_round_trips", None, message, cell=where)
-
-
-def _sampler_findings(x: Any, request: Request) -> Iterator[Finding]:
-    stats = sampler_stats(x)
-    for name in (name for name in _DIVERGED if name in stats):
-        flags = stats[name].values
-        if count := int(np.count_nonzero(flags > 0)):
-            yield Finding(
-                "divergences",
-                None,
-                f"{count:,} of {np.isfinite(flags).sum():,} steps diverged, so the sampler may "
-                "have missed part of the target. Reparameterise, or take smaller steps (in Stan, "
-                "raise adapt_delta).",
-            )
-    for name in (name for name in _LOG_DENSITY if name in stats and request.var_names is None):
-        draws = as_dataset(stats[[name]].drop_vars(LOG_WEIGHT, errors="ignore"))
-        request = dataclasses.replace(request, min_ess=0)
-        yield from _unconverged(mean_chains.from_draws(sources(draws), draws.chain.values, request))
+    found = with_sampler_findings(x, assess(x, request), request)
+    return dataclasses.replace(found, findings=in_order(found.findings))
 
 
 def _run_findings(record: Record) -> Iterator[Finding]:

@@ -39,4 +39,5 @@ def estimate(cell: Cell, request: Request) -> Estimate:
         f"Judged from the streamed batches, since {why}: rhat is the plain split R-hat, ess_bulk "
         "is the ESS of the mean, and ess_tail is unknown."
     )
-    return Estimate(found.table, [*found.findings, Finding("streamed", None, note, note=True)])
+    findings = [*found.findings, Finding("streamed", None, note, note=True)]
+    return Estimate(found.table, findings, found.aside)

@@ -15,9 +15,12 @@ from mcdist.analysis.estimators.mean_rows import (
     tail_findings,
     value_findings,
 )
+from mcdist.analysis.estimators.rounding import as_constants, only_rounding
+from mcdist.analysis.estimators.visits import effective_visits, lengthened, visit_findings
 from mcdist.analysis.findings import Finding, about, listed
 from mcdist.stats.chains.batch_means import BELIEVED, ENOUGH_BATCHES
 from mcdist.stats.chains.series import SHORTEST, Figures, joined
+from mcdist.stats.chains.spells import too_sticky
 from mcdist.stats.chains.symptoms import duplicates
 from mcdist.stats.profile import RHAT_LIMIT, of_draws
 
@@ -42,7 +45,7 @@ def from_draws(sources: Sequence[Source], chains: np.ndarray, request: Request) 
         return Estimate(empty, [Finding("no_draws", None, "The chains have no draws.")])
     parts = [of_draws(series, request.thorough) for s in sources for series in s.series()]
     found = conclude(rows, joined(parts), lengths[lengths > 0], chains[lengths > 0], request)
-    return Estimate(found.table, [*found.findings, *_length_notes(lengths, chains)])
+    return Estimate(found.table, [*found.findings, *_length_notes(lengths, chains)], found.aside)
 
 
 def conclude(
@@ -55,13 +58,24 @@ def conclude(
 ) -> Estimate:
     """Rows and findings from `stats.profile`, of the draws or of `streamed` batch means."""
     count = int(lengths.sum())
+    rounded, low, high = only_rounding(figures), figures["low"], figures["high"]
+    figures = as_constants(figures, rounded)
+    columns = lengthened(estimates(rows, figures, count, request), figures, count, request.level)
+    for name, values in (("mcse", figures["sd"]), ("ci_low", low), ("ci_high", high)):
+        columns[name][rounded] = values[rounded]
     frame = table(
         rows.names,
-        **estimates(rows, figures, count, request),
+        **columns,
         **{name: figures[name] for name in CHAIN_COLUMNS},
         **counted_nonfinite(figures),
     )
-    findings = [*value_findings(rows, figures, count), *_duplicates(figures, chains)]
+    aside = dict.fromkeys(name for _, name in rows.where(rounded))
+    findings = [f for f in value_findings(rows, figures, count) if f.variable not in aside]
+    findings += _duplicates(figures, chains)
+    for i, name in rows.where(rounded):
+        value = figures["mean"][i] if 2 * (high[i] - low[i]) < abs(high[i]) * 1e-3 else 0
+        message = f"Every value is {value:g} up to rounding, so there is nothing to judge."
+        findings.append(Finding("constant", name, message, note=True))
     varies = (figures["nonfinite"] == 0) & (figures["low"] < figures["high"])
     if lengths.max() < SHORTEST or np.isnan(figures["mcse"][varies]).any():
         findings.append(_too_short(int(lengths.max()), streamed))
@@ -74,7 +88,31 @@ def conclude(
         findings.append(Finding("antithetic", name, message, note=True))
     if request.thorough:
         findings += _faults(rows, figures, lengths, chains, request, streamed)
-    return Estimate(frame, findings)
+        findings += [*visit_findings(rows, figures, count), *_long_memory(rows, figures)]
+    return Estimate(frame, findings, list(aside))
+
+
+def _long_memory(rows: Rows, figures: Figures) -> Iterator[Finding]:
+    for i, name in rows.where(figures["power"] > 0, -figures["power"]):
+        power = figures["power"][i]
+        message = (
+            "Its error keeps growing with the batch length, as it would under long memory with a "
+            f"Hurst exponent of {(1 + power) / 2:.2f}. mcse allows for that, but the ESS may be "
+            "too high. More chains would help more than longer ones."
+        )
+        yield Finding("long_memory", name, message, note=True)
+
+
+def _long_spells(rows: Rows, figures: Figures, judged: np.ndarray) -> Iterator[Finding]:
+    for i, name in rows.where(too_sticky(figures) & judged, -figures["spell_shape"]):
+        side = "high" if figures["spell_side"][i] > 0 else "low"
+        message = (
+            f"The chains stick at {side} values, for up to {figures['spell_longest'][i]:,.0f} "
+            f"draws. These spells have a heavy tail (Pareto k {figures['spell_shape'][i]:.2f}), so "
+            "longer ones are still to come and the error is too small. Use a proposal with heavier "
+            "tails, a less noisy density, or other coordinates."
+        )
+        yield Finding("long_spells", name, message)
 
 
 def _too_short(longest: int, streamed: int) -> Finding:
@@ -150,6 +188,7 @@ def _faults(
         yield Finding("low_ess", name, _ess_message(figures, i, lengths, request.min_ess))
     # With many chains their own means give a sound error, plateau or none.
     rising = ~figures["plateau"] & (figures["rise"] < chance) & (len(chains) < ENOUGH_BATCHES)
+    rising &= np.isnan(figures["power"])
     for i, name in rows.where((rising | (~figures["plateau"] & few)) & ~apart & ~drifts):
         if len(chains) < ENOUGH_BATCHES:
             yield Finding(
@@ -163,6 +202,7 @@ def _faults(
         message = f"Only {streamed} batches were streamed. Run longer, or lower batch_size."
         yield Finding("too_short", None, message)
     settled = ~(drifts | narrow | proven)
+    yield from _long_spells(rows, figures, ~drifts)
     yield from tail_findings(rows, figures, int(lengths.sum()), chance, settled)
     if len(chains) == 1:
         message = "One chain cannot show modes that it never found. Run 4, from dispersed starts."
@@ -190,6 +230,8 @@ def _stuck(
             yield Finding("stuck", None, message)
         return
     others = moves.sum(axis=1) / np.maximum((moves > 0).sum(axis=1), 1)
+    # One visit to a rare event can make many moves, and a chain may have had no visit.
+    others = np.minimum(others, effective_visits(figures) / max(1, len(lengths) - 1))
     frozen = still[varies].all(axis=0) & (others[varies] >= _MOVING).any()
     if frozen.any():
         message = f"Chain {listed(chains[frozen])} never moved, while others did. {advice}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -35,6 +35,8 @@ class Stretch:
     stats: Arrays
     observe_seconds: float = 0.0
     """The time that `observe` took, measured or estimated; NaN if that cannot be told."""
+    extremes: Arrays = field(default_factory=dict)
+    """Figures of which only each chain's largest are wanted, for its report."""
 
 
 class StepFailure(Exception):

@@ -16,6 +16,7 @@ from mcdist.jobs import hazards
 from mcdist.jobs.chains import Chains
 from mcdist.jobs.introspection import describe, reachable
 from mcdist.jobs.stepping.sampler import Sampler, Setting, StepFailure, Stretch
+from mcdist.jobs.tasks.gathered import gather
 from mcdist.jobs.tasks.handover import Handover, Live
 from mcdist.jobs.tasks.running import RunningTask
 from mcdist.records.outputs import Layout
@@ -98,7 +99,8 @@ class ChainCell:
         return live
 
     def _report(self, live: Live) -> dict[str, np.ndarray]:
-        return {name: np.array(value) for name, value in self.sampler.report(live.state).items()}
+        figures = self.sampler.report(live.state) | live.gathered
+        return {name: np.array(value) for name, value in figures.items()}
 
     def _advance(self, track: int, live: Live, at: int, stop: int, running: RunningTask) -> int:
         """Make one call of the sampler, and return the batch that it reached."""
@@ -130,6 +132,7 @@ class ChainCell:
         if not stretch.draws:
             Layout().validate()
         tally.add(self.cell * spec.chains + spec.track(track)[1][0], at, batches, stretch.draws)
+        live.gathered = gather(live.gathered, stretch, spec.keep)
         tally.work.spend("observe_seconds", stretch.observe_seconds)
         if spec.keep:
             tally.keep(track, first, stretch.draws, stretch.stats)

@@ -26,12 +26,14 @@ class Unportable(OutputError):
 class Live:
     state: Any
     rngs: list[np.random.Generator]
+    gathered: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Pickled:
     state: bytes
     rngs: list[dict[str, Any]]
+    gathered: dict[str, np.ndarray]
 
 
 @dataclass
@@ -44,9 +46,8 @@ class Handover:
 
     def pack(self, live: Live, streams: Streams) -> Any:
         if self.stored:
-            return state_codec.encode(
-                [live.state, [streams.save(rng) for rng in live.rngs]], self.types
-            )
+            parts = [live.state, [streams.save(rng) for rng in live.rngs]]
+            return state_codec.encode(parts + [live.gathered] * bool(live.gathered), self.types)
         return self.pickled(live, streams) if self.travelling else live
 
     def pickled(self, live: Live, streams: Streams) -> Pickled:
@@ -66,13 +67,13 @@ class Handover:
                 f"The chain's state cannot be serialised to move between workers ({error}). "
                 "Keep files, locks and connections out of the state, or pass workers=1."
             ) from error
-        return Pickled(buffer.getvalue(), [streams.save(rng) for rng in live.rngs])
+        return Pickled(buffer.getvalue(), [streams.save(rng) for rng in live.rngs], live.gathered)
 
     def unpack(self, carry: Any, streams: Streams, chains: range) -> Live:
         if isinstance(carry, Live):
             return carry
-        state, saved = (
-            (None, carry.rngs)
+        state, saved, *gathered = (
+            (None, carry.rngs, carry.gathered)
             if isinstance(carry, Pickled)
             else state_codec.decode(carry, self.types)
         )
@@ -85,4 +86,4 @@ class Handover:
                     return known[pid]
 
             state = Unpickler(io.BytesIO(carry.state)).load()
-        return Live(state, rngs)
+        return Live(state, rngs, *gathered)

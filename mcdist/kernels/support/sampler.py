@@ -23,12 +23,13 @@ Rngs = Sequence[np.random.Generator]
 
 
 def loop_of(
-    kernel: KernelLike, context: Context, params: Any, observer: Observer, thin: int
+    kernel: KernelLike, context: Context, params: Any, observer: Observer, thin: int, spare: int = 0
 ) -> Loop:
     """The loop that repeats a kernel's move, compiled if all of the user's functions are."""
     move = kernel.mover(context)
     figures = zip(kernel.stats, kernel._stat_types(), strict=True)
     averaged = np.array(["_rate" in name or kind is bool for name, kind in figures], bool)
+    averaged = np.append(averaged, np.zeros(spare, bool))
     if context.is_compiled:
         return CompiledLoop(compiled.canonical(move), params, observer, thin, averaged)
     return Loop(move, params, observer, thin, averaged)
@@ -59,7 +60,8 @@ class KernelSampler:
     def of(cls, kernel: KernelLike, setting: Setting) -> KernelSampler:
         context = kernel._context(setting.params)
         params = tuple(context.params.values())
-        loop = loop_of(kernel, context, params, Observer.of(setting), setting.thin)
+        observer, spare = Observer.of(setting), len(kernel._extremes)
+        loop = loop_of(kernel, context, params, observer, setting.thin, spare)
         return cls(kernel, context, loop, setting.warmup)
 
     def _inside(self, x: Any) -> Any:
@@ -96,10 +98,14 @@ class KernelSampler:
 
     def sample(self, rngs: Rngs, state: Any, done: int, draws: int) -> tuple[Any, Stretch]:
         (x, stats, memory), at = state, self.warmup + done * self.loop.thin
+        size, extremes = len(stats), self.kernel._extremes
+        stats = np.append(stats, np.zeros(len(extremes)))
         x, arrays, figures, seconds = self.loop.record(rngs[0], x, stats, memory, at, draws)
-        columns = zip(self.kernel.stats, self.kernel._stat_types(), figures.T, strict=True)
+        columns = zip(self.kernel.stats, self.kernel._stat_types(), figures.T[:size], strict=True)
         shown = {name: column.astype(kind) for name, kind, column in columns if name[0] != "_"}
-        return (x, stats, memory), Stretch(one_chain(arrays), one_chain(shown), seconds)
+        spare = one_chain(dict(zip(extremes, figures.T[size:], strict=True)))
+        stretch = Stretch(one_chain(arrays), one_chain(shown), seconds, spare)
+        return (x, stats[:size].copy(), memory), stretch
 
     def report(self, state: Any) -> Arrays:
         figures = self.kernel.report(state[2])

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from mcdist.stats.chains.autocorrelation import memory
+from mcdist.stats.chains.long_memory import power_law
 from mcdist.stats.chains.series import SHORTEST, Series, sum_of_squares
 
 METHODS = ("lugsail", "overlapping", "replicated")
@@ -45,6 +46,7 @@ class MeanError(NamedTuple):
     plateau: np.ndarray  # whether the variance stopped growing while enough batches were left
     climb: np.ndarray  # the p-value of its rise beyond the first guess at a length
     rise: np.ndarray  # the p-value of its rise beyond the last rung with many batches
+    power: np.ndarray  # of the batch length, as which the variance grows without end; or NaN
 
 
 class Batcher:
@@ -158,7 +160,8 @@ def mean_error(
     The length starts from the autocorrelations, and grows while longer batches give a
     significantly greater variance, which finds a slow component too faint to show at any one lag.
     The lugsail, 2 v(b) - v(b / 2) of overlapping batches, cancels the bias of order 1 / b. Where
-    batches would be over half a chain long, the chains' own means are the batches.
+    batches would be over half a chain long, the chains' own means are the batches. Where the
+    variance grows as a power of the length, that law is followed to the length of a chain.
 
     `calm` marks columns whose entries are themselves long batches (see `are_calm`). A correlation
     between those needs stronger evidence.
@@ -196,7 +199,13 @@ def mean_error(
         columns = np.flatnonzero(lengths == size)
         variance[columns], df[columns] = _at_length(batcher, method, int(size), columns)
     climb = rises[np.arange(series.columns), rung]
-    return MeanError(variance, df, lengths.astype(float), plateau, climb, rises[:, last])
+    power = np.full(series.columns, np.nan)
+    if length is None and method == "lugsail":
+        law = power_law(*ladder, series.longest)
+        long = law.variance > variance
+        for whole, part in zip((power, variance, df), law, strict=True):
+            whole[long] = part[long]
+    return MeanError(variance, df, lengths.astype(float), plateau, climb, rises[:, last], power)
 
 
 def are_calm(standard: Series, share: np.ndarray) -> np.ndarray:

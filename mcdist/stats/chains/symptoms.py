@@ -14,6 +14,8 @@ from mcdist.stats.chains.convergence import ess_of
 from mcdist.stats.chains.series import Figures, Series, sum_of_squares
 
 _EARLY = 0.1
+_ASIDE = 2.0  # standard deviations from the late mean, beyond which a start may explain a gap
+_SHARED = 1.0  # standard errors by which the other chains must confirm a gap
 _DRAWS_A_DF = 6  # effective draws that an estimated autocorrelation time uses for each df
 
 
@@ -57,7 +59,9 @@ def drift(standard: Series, scores: Series) -> Figures:
         variance = np.maximum(early.values.var(axis=1), late.values.var(axis=1))
         error = np.sqrt(1.1 * variance * time * (1 / early.total + 1 / late.total)) + 1e-11
         gap = np.abs(early.values.mean(axis=1) - late.values.mean(axis=1))
-        chances.append(4 * special.stdtr(np.maximum(effective / _DRAWS_A_DF, 2), -gap / error))
+        df = np.maximum(effective / _DRAWS_A_DF, 2)
+        shared = _shared_gap(early, late) > _SHARED * error
+        chances.append(np.where(shared, 4 * special.stdtr(df, -gap / error), 1.0))
 
     early, late, rest = (standard.between(*span) for span in ((0, _EARLY), (0.5, 1), (_EARLY, 1)))
     centre, variance = late.values.mean(axis=1), late.values.var(axis=1) + 1e-300
@@ -75,6 +79,25 @@ def drift(standard: Series, scores: Series) -> Figures:
         "drift_p": np.minimum.reduce([*chances, np.where(far, chance, 1.0)]),
         "drift_shift": (early.values.mean(axis=1) - centre) / np.sqrt(variance),
     }
+
+
+def _shared_gap(early: Series, late: Series) -> np.ndarray:
+    """How far the early draws lie from the late, leaving out what may be chance excursions.
+
+    A drift comes from the start, or shows in most chains. So the two chains that add most to the
+    gap are left out, or one of under four. If either started on that side, the gap is infinite,
+    as it is for a lone chain.
+    """
+    if early.chains < 2:
+        return np.full(early.columns, np.inf)
+    centre = late.values.mean(axis=1, keepdims=True)
+    sums = (early.chain_means - centre) * early.lengths
+    side = np.sign(sums.sum(axis=1, keepdims=True))
+    rest, worst = np.split((side * sums).argsort(axis=1), [-min(2, early.chains // 2)], axis=1)
+    start = np.take_along_axis(side * (early.values[:, early.starts] - centre), worst, 1)
+    gap = np.take_along_axis(side * sums, rest, 1).sum(axis=1)
+    gap /= np.sqrt(early.lengths[rest].sum(axis=1) * float(early.total))
+    return np.where(start.max(axis=1) > _ASIDE * late.values.std(axis=1), np.inf, gap)
 
 
 def moves(series: Series) -> np.ndarray:
