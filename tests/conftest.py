@@ -24,3 +24,12 @@ def reference():
     if not folder.is_dir():
         pytest.skip("the reference data is not beside this checkout, in ../shared/reference")
     return folder
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """A client and the scheduler's file. One worker has one thread, and the other two."""
+    from cluster_models import commands
+
+    with commands(tmp_path_factory.mktemp("cluster"), [1, 2]) as (client, file, _):
+        yield client, file

@@ -31,7 +31,7 @@ SUB_PACKAGES = {
     "kernels": "support walk nuts",
     "io": "store readers results",
     "analysis": "draws modes estimators checks distributions diagnostics results combinations",
-    "engine": "cluster stored",
+    "engine": "runner cluster stored",
     "methods": "integration weighting resampling annealing particles",
 }
 MOST_FILES = 20

@@ -20,6 +20,7 @@ CODES = {
     "failures": Code("failures left out", 20),
     "nonfinite": Code("values that are not finite", 30),
     "hazard": Code("a misused generator", 40),
+    "not_repeated": Code("not tested by repeating", _USUAL),
     "duplicate_chains": Code("duplicate chains", 50),
     "stuck": Code("stuck chains", 60),
     "long_spells": Code("chains that stick for long spells", 65),

@@ -57,6 +57,9 @@ def run(
         list[str] | None, _text("NAME", "What must be precise; by default all. May be repeated.")
     ] = None,
     on_error: Annotated[str, _text("raise|record", "With record, go on past failures.")] = "raise",
+    timeout: Annotated[
+        str | None, _text("DURATION", "The longest that one replicate or batch may take.")
+    ] = None,
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Try the store's recorded failures again.")
     ] = False,
@@ -101,6 +104,7 @@ def run(
             on_error=on_error,
             progress=progress,
             save_every=save_every,
+            timeout=None if timeout is None else options.seconds("--timeout", timeout),
             retry_failed=retry_failed,
         )
     stopped = result._record.notes.get("stopped")

@@ -4,35 +4,46 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import signal
+import math
 import sys
 import threading
 import time
 
 from mcdist.engine.cluster.placement import Placement
 from mcdist.engine.cluster.standby import standing_by
-from mcdist.engine.preflight import rehearse, trial
-from mcdist.engine.process import keep_freed_memory, one_thread
+from mcdist.engine.deaths import Deaths
+from mcdist.engine.echo import Echo
+from mcdist.engine.forks import forks_start_plain
+from mcdist.engine.hazard_watch import HazardWatch
+from mcdist.engine.lookout import Lookout
+from mcdist.engine.process import keep_freed_memory
 from mcdist.engine.progress import Progress, duration
-from mcdist.engine.schedule import ALONE, Pace, Schedule
+from mcdist.engine.repeat import Repeater
+from mcdist.engine.runner.descendants import Started
+from mcdist.engine.runner.handle import Death
+from mcdist.engine.runner.listening import perform
+from mcdist.engine.schedule import Pace, Schedule
 from mcdist.engine.signals import GRACE, INTERRUPTED, Stopper
 from mcdist.engine.stored.resume import Resumer
 from mcdist.errors import warn
-from mcdist.jobs.tasks.handover import Live, Unportable
+from mcdist.jobs.tasks.handover import Immovable, Unportable
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import place
+from mcdist.records.kept_draws import check_room
 from mcdist.records.ledger import Ledger
-from mcdist.records.record import Failure
-from mcdist.records.work import Outcome, Task, Work
+from mcdist.records.work import Outcome, Task
 
 _HERE_SECONDS = 0.2
 _REMOTE_SECONDS = (0.5, 5.0)
 # Tasks are long enough that a run asks the scheduler for at most this many a second.
 _TASKS_A_SECOND = 100
 _MOST_DROPS = 5
+_PATIENCE_SECONDS, _PATIENCE_BATCHES = 2.0, 5
 
 
 class Driver:
+    """While entered, it watches over the job's calls in this process, and what they start."""
+
     def __init__(
         self,
         program: Program,
@@ -42,6 +53,7 @@ class Driver:
         progress: Progress,
         resumer: Resumer | None,
         shard: tuple[int, int] | None,
+        timeout: float = math.inf,
     ) -> None:
         self.program, self.spec, self.ledger = program, program.spec, ledger
         self.placement, self.stopper, self.progress = placement, stopper, progress
@@ -53,7 +65,33 @@ class Driver:
         self._error: BaseException | None = None
         self._rehearsed = self.spec.kind == "iid"
         self._drops = 0
-        self._warned: set[str] = set()
+        self._whole = False
+        self.echo = Echo(self.spec)
+        self._deaths = Deaths(self.spec, timeout, program.recording)
+        self._repeater = Repeater(program, self.pace, stopper.halt)
+        self._hazards = HazardWatch(self._repeater, ledger, resumer)
+        self._lookout, self._started = Lookout(stopper.halt, self._report_long_call), Started()
+        stopper.halt.abandoning = self._started.end  # before the job loses sight of them
+
+    def __enter__(self) -> Driver:
+        self._lookout.start()
+        forks_start_plain()
+        return self
+
+    def __exit__(self, raised: object, *_: object) -> None:
+        self._lookout.stop()
+        self._started.end(held_too=bool(raised or self.stopper.halt.reason))
+        self.echo.close()
+
+    def finish(self, done: bool) -> dict[str, str]:
+        """Settle what is still open, and return the notes that the result should have."""
+        self._hazards.give_up(stored=done)
+        notes = {"untested": self._hazards.untested, "held_up": "" if done else self._held_up()}
+        return {name: words for name, words in notes.items() if words}
+
+    @property
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._began
 
     @property
     def _going(self) -> bool:
@@ -62,7 +100,7 @@ class Driver:
     def work(self) -> bool:
         """Do all that the ledger lacks, unless stopped. Returns whether it was all done."""
         self.schedule = schedule = Schedule(self.ledger, self.pace, self.shard)
-        placement = self.placement
+        placement, schedule.whole = self.placement, self._whole
         if self.resumer and (size := self.resumer.wants_probe(bool(schedule.left))):
             schedule.probe(size)
             self._rehearsed = True
@@ -72,23 +110,40 @@ class Driver:
             and schedule.left
             and placement.pack(self.program)
         ):
-            if placement.client is None:
-                trial(self.program, self.ledger.n, self._room)
             placement.open(schedule.breadth)
         try:
             while self._going:
+                self._rehearse()
                 if placement.remote is None:
                     self._turn_here()
                 else:
                     self._turn_remote()
                 self._report()
+                self.echo.tick(self._elapsed)
+                if self._going and self._hazards.due(self._elapsed):
+                    self._test(last=False)
             self._drain()
+            if not (schedule.left or self._error or self.stopper.halt.reason):
+                self._test(last=True)
         finally:
             if self.resumer:
                 self.resumer.writer.flush()
         if self._error is not None:
             raise self._error
         return not schedule.left
+
+    def _test(self, last: bool) -> None:
+        self._started.watch()
+        self._hazards.test(self._elapsed, last)
+        if not self.program.warm:
+            self._started.end()
+
+    def _rehearse(self) -> None:
+        """If warm-up is long, try a few draws now, so that a faulty output does not wait for it."""
+        if not self._rehearsed and self._elapsed > 1 and self.pace.known:
+            self._rehearsed = True
+            if not self.ledger.layout.size:
+                self.schedule.first.append(Task((), self.ledger.n, probe=True, spare=True))
 
     @property
     def _room(self) -> int:
@@ -102,7 +157,7 @@ class Driver:
 
     def _turn_here(self) -> None:
         schedule, placement = self.schedule, self.placement
-        elapsed = time.monotonic() - self._began
+        elapsed = self._elapsed
         # A stopping rule may go on for far longer than the stage in hand.
         expected = schedule.left + (elapsed / (self.pace.seconds + 1e-9) if self.stage else 0)
         worth = placement.pays(self.pace, int(expected), schedule.breadth)
@@ -111,19 +166,17 @@ class Driver:
                 schedule.breadth if not self.stage or schedule.serial else placement.cores
             )
             return
-        if not self._rehearsed and elapsed > 1 and self.pace.known and not self.ledger.layout.size:
-            self._rehearsed = True  # warm-up is long: do not leave a faulty output until after it
-            rehearse(self.program, self.ledger.n, self._room)
         if task := schedule.next(self._seconds(_HERE_SECONDS), 1):
             if self.resumer:
                 self.resumer.writer.tick(ahead=self.pace.seconds)
             keep_freed_memory(worker=False)
+            self._repeater.witnesses.before(task)
+            self._started.watch()
             with contextlib.ExitStack() as stack:
                 if placement.may_grow(schedule.breadth):
                     may_compile = "numba" in sys.modules and not self.pace.known
                     stack.enter_context(standing_by(self._spread, may_compile))
-                with one_thread:
-                    outcome = self.program.run(task, self.stopper.halt)
+                outcome = perform(self.program, task, self.stopper.halt)
             self._accept(task, outcome)
 
     def _spread(self, dismissed: threading.Event) -> None:
@@ -137,7 +190,7 @@ class Driver:
             self._error = error
 
     def _turn_remote(self, submit: bool = True) -> None:
-        from mcdist.engine.cluster.client import Died, Dropped, Lost
+        from mcdist.engine.cluster.client import Dropped, Lost
 
         remote, local, schedule = self.placement.remote, self.placement.local, self.schedule
         assert remote is not None
@@ -145,58 +198,81 @@ class Driver:
             why = f"The local cluster did not start: {local.broken}. Try workers=1."
             return self._come_home(RuntimeError(why))
         low, high = _REMOTE_SECONDS
-        seconds = min(max(low, (time.monotonic() - self._began) / 8), high)
+        seconds = min(max(low, self._elapsed / 8), high)
         seconds = self._seconds(max(seconds, remote.slots / _TASKS_A_SECOND))
         # A second task waits at each worker, unless one batch is so long that it might wait
-        # behind a slow one while another worker idles. One task tells an adaptive cluster to grow.
+        # behind a slow one while another worker idles.
         depth = 1 if self.pace.seconds > 1 or not self.pace.largest else 2
         slots = max(remote.slots, remote.expected, 1)
+        remote.wanted = self._slots_wanted(remote.slots)
         try:
             while submit and remote.ready and schedule.running < depth * max(remote.slots, 1):
                 if not (task := schedule.next(seconds, slots)):
                     break
-                remote.submit(self._portable(task))
+                spans = tuple(map(self.program.portable, task.spans))
+                task = dataclasses.replace(task, spans=spans)
+                remote.submit(task, self._deaths.timeout, self._patience)
             arrival = remote.collect(0.05)
         except Unportable as error:
             return self._come_home(error, task)
         except Lost:
             self.stopper.stop("the Dask scheduler was lost")
             return
-        if arrival is None:
+        task, answer = arrival or (None, None)
+        if task is None:
             pass
-        elif isinstance(arrival[1], Died):
-            self._death(arrival[0])
-        elif isinstance(arrival[1], Dropped):
+        elif isinstance(answer, Outcome):
+            self._drops = self._deaths.unexplained = 0
+            self._arrived(task, answer)
+        elif isinstance(answer, Dropped) or not submit:  # a stop's own signal may kill a runner
             self._drops += 1
-            schedule.retry(arrival[0], struck=False)
+            schedule.retry(task, struck=False)
             if self._drops > _MOST_DROPS * 2 * slots:
-                self.stopper.stop(f"the cluster keeps dropping tasks: {arrival[1]}")
-        elif isinstance(arrival[1].error, Unportable):
-            return self._come_home(arrival[1].error, arrival[0])
+                self.stopper.stop(f"the cluster keeps dropping tasks: {answer}")
         else:
-            self._drops = 0
-            self._accept(arrival[0], arrival[1])
+            self._death(task, answer, slots)
         if self.resumer:
             self.resumer.writer.tick()
 
+    def _slots_wanted(self, slots: int) -> int:
+        """How many could each be kept busy for some seconds. A cluster grows to that by stages."""
+        remote = self.placement.remote
+        longest = remote.longest if remote else None
+        each = self.pace.seconds or (longest.seconds if longest else 0.0)
+        useful = int(self.schedule.left * each / _REMOTE_SECONDS[1])
+        return min(useful, self.schedule.breadth, 4 * slots + 4)
+
+    def _arrived(self, task: Task, outcome: Outcome) -> None:
+        """Accept a worker's outcome, unless it shows that the work cannot be moved as it was."""
+        error = outcome.error
+        failed = error is not None or any(work.failures for work in outcome.works)
+        suspect = failed and any(getattr(span.carry, "foreign", False) for span in task.spans)
+        if isinstance(error, Immovable) and not self.placement.optional:
+            self._run_whole(task, "cannot be serialised (pickled) to move between workers")
+        elif isinstance(error, Unportable):
+            self._come_home(error, task)
+        elif suspect and not task.doomed:
+            self._run_whole(task, "may not have survived being pickled, since a step then failed")
+        else:
+            self._accept(task, outcome)
+
+    def _run_whole(self, task: Task, why: str) -> None:
+        if not self._whole:
+            warn(
+                f"A chain's state {why}. So each chain starts again and runs to its end in one "
+                "process, and a run that is stopped loses the chains in hand."
+            )
+        self._whole = self.schedule.whole = True
+        self.schedule.done(task, list(task.spans))
+
     def _come_home(self, error: Exception, failed: Task | None = None) -> None:
         """Go on in this process, if the cluster that cannot do the work was not asked for."""
-        if not self.placement.automatic:
+        if not self.placement.optional:
             raise error
         assert self.placement.remote is not None
         for task in filter(None, [failed, *self.placement.remote.tasks]):
             self.schedule.retry(task, struck=False)
         self.placement.stay(error)
-
-    def _portable(self, task: Task) -> Task:
-        """The task, with any state that began in this process made ready to leave it."""
-        spans = list(task.spans)
-        for i, span in enumerate(spans):
-            if isinstance(span.carry, Live):
-                streams = self.program.cell(self.spec.track(span.track)[0]).streams
-                carry = self.program.handover.pickled(span.carry, streams)
-                spans[i] = dataclasses.replace(span, carry=carry)
-        return dataclasses.replace(task, spans=tuple(spans))
 
     def _drain(self) -> None:
         """Take in the tasks that end within a moment of a stop."""
@@ -205,13 +281,15 @@ class Driver:
             self._turn_remote(submit=False)
 
     def _accept(self, task: Task, outcome: Outcome) -> None:
-        self.pace.note(outcome)
-        for hazard in outcome.hazards:
-            if hazard not in self._warned:
-                self._warned.add(hazard)
-                warn(hazard)
+        if not outcome.abandoned:
+            self.pace.note(outcome)
+        self._hazards.note(task, outcome)
+        if not task.spare:
+            self.echo.note(outcome)
         broken = outcome.error is not None or outcome.abandoned
-        if task.probe and self.resumer and not broken and outcome.fingerprint:
+        if task.probe and not task.spans and task.spare:
+            check_room(self.spec, self._room, outcome.draw_bytes)
+        elif task.probe and self.resumer and not broken and outcome.fingerprint:
             self.resumer.judge(outcome.fingerprint, outcome.seconds)
         if self.resumer:
             self.resumer.check_disk(outcome)
@@ -225,33 +303,32 @@ class Driver:
         elif outcome.error is not None:
             self._error = self._error or outcome.error
 
-    def _death(self, task: Task) -> None:
-        """Try again in smaller pieces, until one kills a process while it runs alone."""
-        if task.strikes < ALONE:
-            self.schedule.retry(task, struck=True)
-            return
-        status = self.placement.local.last_exit if self.placement.local else 0
-        how = (
-            f" ({signal.Signals(-status).name})"
-            if -status in signal.Signals._value2member_map_
-            else ""
-        )
-        error = f"Its worker process died{how} each time, as from a crash or lack of memory."
-        outcome = Outcome(fingerprint="failed")
-        for span in task.spans:
-            cell, streams = self.spec.track(span.track)
-            short = 0
-            if self.spec.kind == "iid":
-                size = 1 if self.spec.vectorized else self.spec.batch_size
-                streams = range(span.start * size, min(span.stop * size, task.n))
-                short = task.n if span.stop > task.n // self.spec.batch_size else 0
-            failures = [Failure(s, None, cell, f"WorkerDied: {error}", error) for s in streams]
-            outcome.works.append(Work(short, failures=failures))
-            if not self.program.recording:
-                hint = "Pass on_error='record' to go on without it."
-                where = place(self.spec, cell, streams)
-                outcome = Outcome(error=RuntimeError(f"The run failed in {where}. {error} {hint}"))
-        self._accept(task, outcome)
+    def _death(self, task: Task, death: Death | None, slots: int) -> None:
+        if death is None:
+            status = self.placement.local.last_exit if self.placement.local else 0
+            taken_back = self._deaths.of_worker(task, status, self.schedule)
+        else:
+            taken_back = self._deaths.of_runner(task, death, self.schedule, slots)
+        if not taken_back:
+            self._accept(task, Outcome(fingerprint="" if task.spare else "failed"))
+
+    @property
+    def _patience(self) -> float:
+        """How long a call may go on before it is said to hold the run up."""
+        return max(_PATIENCE_SECONDS, _PATIENCE_BATCHES * self.pace.seconds)
+
+    def _held_up(self) -> str:
+        remote = self.placement.remote
+        calls = filter(None, [self._lookout.call, remote.longest if remote else None])
+        call = max(calls, key=lambda call: call.seconds, default=None)
+        if call is None or call.seconds < self._patience:
+            return ""
+        where = place(self.spec, call.cell, range(call.stream, call.stream + 1))
+        return f"held up for {duration(call.seconds)} by {where}"
+
+    def _report_long_call(self) -> None:
+        if self._held_up():
+            self._report()
 
     def _fraction(self) -> float:
         batches = (self.ledger.batches - self.spec.first_batch) * self.spec.tracks
@@ -264,7 +341,9 @@ class Driver:
         remote = self.placement.remote
         slots = 1 if remote is None else remote.slots
         words = f"{slots} worker{'s' * (slots != 1)}" if slots else "waiting for workers"
-        if slots and self.pace.known:
+        if held_up := self._held_up():
+            words += f", {held_up}"
+        elif slots and self.pace.known:
             parallel = max(1, min(slots, self.schedule.breadth))
             words += f", about {duration(self.schedule.left * self.pace.seconds / parallel)} left"
         self.progress.show(self._fraction(), f"{self.stage}{words}")

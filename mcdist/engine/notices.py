@@ -28,6 +28,8 @@ def warn_of(result: Result, store: Path | None) -> None:
         if store:
             advice = f"Run the same call again to go on from {store}."
         goal = record.goal * record.spec.cost
+        if held_up := record.notes.get("held_up"):
+            advice += f" It was {held_up}; timeout= would make such a call fail."
         warn(f"The run ended early ({stopped}), at n = {result.n:,} of {goal:,}. {advice}")
     elif (until := record.notes.get("until")) and not until["met"]:
         warn(

@@ -17,6 +17,8 @@ from mcdist.arguments import flag, labels
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
 from mcdist.jobs.introspection import describe
+from mcdist.jobs.own_params import OwnParams
+from mcdist.jobs.seeding import MOST_INTEGERS
 from mcdist.jobs.tasks.program import Program
 from mcdist.records.outputs import check_name
 from mcdist.records.spec import Spec
@@ -77,11 +79,17 @@ def plan(
     cells = [params | dict(zip(axes, v, strict=True)) for v in itertools.product(*axes.values())]
     job._check(cells[0])
 
+    own = OwnParams()
+
     def prepared(cell: int) -> Job:
         def pilot(index: int) -> np.random.Generator:
             return Streams(derive_seed(seed, 1, 0 if common else cell), rng)(index)
 
-        return job._prepare(cells[cell], pilot)
+        if type(job)._prepare is Job._prepare:
+            return job
+        tuned = job._prepare(own.of(cells[cell]), pilot)
+        own.edited(renew=True)
+        return tuned
 
     jobs = [prepared(cell) for cell in range(count)]
     fields = jobs[0]._fields()
@@ -112,6 +120,11 @@ def samples(spec: Spec, n: int) -> int:
         raise InputError(
             f"n = {n:,} needs {used:,} streams, and a seed has {MAX_STREAMS:,}. "
             "Use a vectorized function with a larger batch_size."
+        )
+    if spec.seeding == "integer" and used * (1 if spec.common else spec.cells) > MOST_INTEGERS:
+        raise InputError(
+            f"n = {n:,} needs more than the {MOST_INTEGERS:,} seeds that seeding='integer' has. "
+            "Use a vectorized function with a larger batch_size, or another seeding."
         )
     source = Streams(spec.seed, spec.rng, spec.streams)
     if source.jump_seconds(used) > 0.001:

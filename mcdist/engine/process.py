@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import random
 import sys
 import threading
+import types
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+in_runner = False
+"""Whether this process is a runner, in which a run that a job makes starts no cluster."""
 
 
 class _OneThread:
@@ -69,3 +66,28 @@ def keep_freed_memory(worker: bool) -> None:
         # In the user's own process nothing is set: glibc raises both thresholds by itself once
         # it has seen a large block freed.
         np.empty(2**24, np.uint8)
+
+
+def dask_draws_apart() -> None:
+    """Give Dask's modules a generator of their own, if they are loaded.
+
+    Their threads draw from `random`, which would change the numbers of a job that seeds it.
+    """
+    if "distributed" in sys.modules:
+        _part_from_random(len(sys.modules))
+
+
+@functools.lru_cache(maxsize=1)
+def _part_from_random(modules: int) -> None:
+    shared, own = getattr(random.getstate, "__self__", None), random.Random()
+    swaps = {
+        id(value): getattr(own, name)
+        for name, value in vars(random).items()
+        if getattr(value, "__self__", None) is shared
+    }
+    members = {name: swaps.get(id(value), value) for name, value in vars(random).items()}
+    swaps[id(random)] = types.SimpleNamespace(**members)
+    for name, module in list(sys.modules.items()):
+        if name.startswith(("distributed.", "tornado.", "dask.sizeof")):
+            values = getattr(module, "__dict__", {})
+            values.update({k: swaps[id(v)] for k, v in list(values.items()) if id(v) in swaps})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import math
 import os
 import secrets
 from collections.abc import Callable, Mapping
@@ -55,6 +56,7 @@ def run(
     on_error: str = "raise",
     progress: bool | None = None,
     save_every: Duration = 120,
+    timeout: Duration | None = None,
     retry_failed: bool = False,
 ) -> Result:
     """Run a job. The numbers depend on the job, n, the seed and the generator, never on where.
@@ -99,6 +101,9 @@ def run(
         By default shown only for a run that lasts.
     save_every : duration
         The longest that finished work waits before it is written to the store.
+    timeout : duration, optional
+        The longest that one replicate or batch may take, compiling included. It then fails with
+        a `TimeoutError`. The job runs in other processes, even with ``workers=1``.
     retry_failed : bool
         Try again what `store` has recorded as failed. A success takes the failure's place.
 
@@ -117,7 +122,8 @@ def run(
     share, interval = options.shard(shard), options.seconds("save_every", save_every)
     stopper = Stopper(None if time_limit is None else options.seconds("time_limit", time_limit))
     meter = Progress(None if progress is None else flag("progress", progress))
-    placement = Placement(workers, client, recording)
+    longest = math.inf if timeout is None else options.seconds("timeout", timeout)
+    placement = Placement(workers, client, recording, timeout is not None)
     _check_combination(store, share, until, flag("retry_failed", retry_failed))
     options.warn_of_repeats(share, client)
 
@@ -137,16 +143,17 @@ def run(
     resumer = (
         Resumer(opened, program, ledger, goal, share, interval, retry_failed) if opened else None
     )
-    driver = Driver(program, ledger, placement, stopper, meter, resumer, share)
+    driver = Driver(program, ledger, placement, stopper, meter, resumer, share, longest)
     notes: dict[str, Any] = {"versions": versions()}
     try:
-        with stopper, placement:
+        with stopper, placement, driver:
             try:
                 done = _in_stages(driver, counts, until, notes) if until else driver.work()
             except Abandon:
                 done = False
             if not done:
                 notes["stopped"] = stopper.halt.reason
+            notes |= driver.finish(done)
             if resumer:
                 resumer.close(notes.get("stopped", ""))
     except BaseException:

@@ -40,7 +40,7 @@ class Pace:
             return
         self.largest = max(self.largest, outcome.batches)
         if outcome.cold:
-            self.setup = max(self.setup, outcome.seconds)
+            self.setup = max(self.setup, outcome.seconds, outcome.setup)
             if not self.known:
                 self.seconds = outcome.seconds / outcome.batches
             return
@@ -61,6 +61,7 @@ class Schedule:
         self.serial = self.spec.kind == "chains"  # a track's batches must follow each other
         self.first: deque[Task] = deque()  # tasks that go before all others
         self.running = 0
+        self.whole = False  # whether each chain must go from start to end in one task
         self._pending: dict[int, Ranges] = {}
         self._left: dict[int, int] = {}
         self._queue: list[tuple[int, int]] = []
@@ -106,6 +107,10 @@ class Schedule:
                 self._alone = True
             self.running += 1
             return self.first.popleft()
+        if self.whole and self._queue:
+            track, self.running = heapq.heappop(self._queue)[1], self.running + 1
+            chain = Span(track, self.spec.first_batch, self.ledger.batches)
+            return Task((chain,), self.ledger.n, whole=True)
         quota = self.pace.batches_in(seconds)
         if slots > 1:  # towards the end, tasks shrink so that all workers finish together
             least = self.pace.batches_in(min(seconds, 0.08))
@@ -177,3 +182,19 @@ class Schedule:
             self.first.extendleft(dataclasses.replace(task, spans=spans) for spans in pieces)
         else:
             self.first.append(dataclasses.replace(task, strikes=task.strikes + struck))
+
+    def isolate(self, task: Task, track: int, batch: int | None) -> Task:
+        """Take back a task but for one batch, or one chain's span, which is returned as a task."""
+        self.running, self._alone = self.running - 1, False
+        culprit, others = task.spans, []
+        for span in task.spans:
+            if span.track != track or not (batch is None or span.start <= batch < span.stop):
+                others.append(span)
+            elif batch is None:
+                culprit = (span,)
+            else:
+                culprit = (Span(track, batch, batch + 1),)
+                sides = [Span(track, span.start, batch), Span(track, batch + 1, span.stop)]
+                others += [side for side in sides if side.start < side.stop]
+        self.first.extend(dataclasses.replace(task, spans=(span,), strikes=0) for span in others)
+        return dataclasses.replace(task, spans=culprit)

@@ -107,7 +107,10 @@ class Stopper:
     def _handle(self, number: int, frame: Any) -> None:
         if number in (signal.SIGINT, signal.SIGTERM):
             self._ending = [number]
-        if not self.halt.reason:
+        if number == signal.SIGUSR1 and time.monotonic() > self.halt.give_up_at:
+            if self.halt.exposed:
+                self.halt.abandon()
+        elif not self.halt.reason:
             self.stop(_REASONS[signal.Signals(number).name])
             outer = self._outer
             while outer:
@@ -128,6 +131,8 @@ class Stopper:
                 threading.Thread(target=self._slurm_limit, args=(True,), daemon=True).start()
             if self.seconds_left <= 0:
                 self.stop(self._why)
+            if time.monotonic() > self.halt.give_up_at and self._handlers and self.halt.exposed:
+                _poke()
             if self.halt.reason:
                 since = min(since, time.monotonic())
                 if self._handlers and self.halt.exposed and time.monotonic() - since > GRACE:

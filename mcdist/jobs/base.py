@@ -24,6 +24,8 @@ class Job:
     with cloudpickle, and must not change while it runs.
     """
 
+    _seeding = "generator"
+
     def __init__(self, dims: Dims | None, coords: Coords | None) -> None:
         self._dims = _check_dims(dims or {})
         self._coords = {}

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.arguments import flag, function, whole
-from mcdist.errors import InputError
+from mcdist.arguments import choice, flag, function, whole
+from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, Job, check_call
 from mcdist.jobs.hazards import generators, in_state
-from mcdist.jobs.introspection import reachable
+from mcdist.jobs.introspection import is_foreign, reachable, shares
+from mcdist.jobs.seeding import global_generators
 from mcdist.jobs.stepping.sampler import Sampler, Setting
 from mcdist.jobs.stepping.step_functions import accepted, bind, check_params, group_size, is_step
 from mcdist.records.hazard_messages import VIEW
@@ -49,6 +50,9 @@ class Chains(Job):
         Keep the draws as well as their statistics.
     dims, coords : dict, optional
         Names for the axes of one draw, as in ``{"rate": ["pump"]}``, and their labels.
+    seeding : {"generator", "global"}
+        For code that cannot take `rng`. With "global", the generators of `random`, `np.random`,
+        Numba and PyTorch are seeded before each start and batch, and put back afterwards.
 
     Examples
     --------
@@ -74,6 +78,7 @@ class Chains(Job):
         keep: bool = True,
         dims: Dims | None = None,
         coords: Coords | None = None,
+        seeding: str = "generator",
     ) -> None:
         super().__init__(dims, coords)
         if not is_step(step):
@@ -106,6 +111,7 @@ class Chains(Job):
             default if batch_size is None else whole("batch_size", batch_size, 1, 2**31)
         )
         self._keep = flag("keep", keep)
+        self._seeding = choice("seeding", seeding, ("generator", "global"))
 
     def __repr__(self) -> str:
         name = getattr(self._step, "__name__", type(self._step).__name__)
@@ -127,6 +133,7 @@ class Chains(Job):
             "starts": shared if self._starts is None else "given",
             "dims": self._dims,
             "coords": self._coords,
+            "seeding": self._seeding,
         }
 
     def _check(self, params: Mapping[str, Any]) -> None:
@@ -144,19 +151,28 @@ class Chains(Job):
 
     def _start(self, chain: int, rng: np.random.Generator, params: Mapping[str, Any]) -> Any:
         """A chain's first state, which it alone owns: a step may change it in place."""
-        if self._starts is not None:
-            return copy.deepcopy(self._starts[chain])
-        if not callable(self._init):
-            return _copy(self._init, reachable(self._init, code=False), rng)
+        if self._starts is not None or not callable(self._init):
+            given = self._init if self._starts is None else self._starts[chain]
+            try:
+                if self._starts is not None:
+                    return copy.deepcopy(given)
+                return _copy(given, reachable(given, code=False), rng)
+            except Exception as error:
+                raise OutputError(
+                    f"The chain's start cannot be copied ({error}). Pass as init a function "
+                    "that makes it."
+                ) from error
         state = self._init(rng, **accepted(self._init, params))
         if state is None:
             raise InputError("init returned None. It must return the chain's first state.")
         held = reachable(state, code=False)
         if VIEW in in_state(held):  # a copy would part the arrays; a warning follows
             return state
+        if is_foreign(held) and not shares(state, reachable([self._init, params])):
+            return state  # it is new, and a copy of a library's object may be a broken one
         try:  # `init` may hand every chain the same array
             return _copy(state, held, rng)
-        except (TypeError, ValueError, copy.Error):
+        except Exception:
             return state
 
 
@@ -166,4 +182,6 @@ def _copy(state: Any, held: list[Any], rng: np.random.Generator) -> Any:
     The chain's own must stay its own. Copies of any other would give every chain the same
     numbers unnoticed, where drawing from the original is seen.
     """
-    return copy.deepcopy(state, {id(one): one for one in (rng, *generators(held))})
+    return copy.deepcopy(
+        state, {id(one): one for one in (rng, *generators(held), *global_generators())}
+    )

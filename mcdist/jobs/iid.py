@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mcdist.arguments import flag, function, whole
+from mcdist.arguments import choice, flag, function, whole
 from mcdist.jobs.base import Coords, Dims, Job, check_call
 from mcdist.records.outputs import Arrays
 
@@ -31,6 +31,11 @@ class IID(Job):
     dims, coords : dict, optional
         Names for the axes of one sample, as in ``{"path": ["time"]}``, and their labels, as in
         ``{"time": [0.0, 0.5, 1.0]}``.
+    seeding : {"generator", "global", "integer"}
+        For code that cannot take `rng`. With "global", the generators of `random`, `np.random`,
+        Numba and PyTorch are seeded before each call, and put back afterwards.
+        With "integer", `fn` is given a seed from 1 to 2**31 - 1 in place of `rng`, and no two
+        streams of a run have the same.
 
     Examples
     --------
@@ -54,10 +59,12 @@ class IID(Job):
         keep: bool | None = None,
         dims: Dims | None = None,
         coords: Coords | None = None,
+        seeding: str = "generator",
     ) -> None:
         super().__init__(dims, coords)
         function("fn", fn)
         self._fn = fn
+        self._seeding = choice("seeding", seeding, ("generator", "global", "integer"))
         self._vectorized = flag("vectorized", vectorized)
         default = VECTOR_BATCH if vectorized else 1
         self._batch_size = (
@@ -81,6 +88,7 @@ class IID(Job):
             "cost": self._cost,
             "dims": self._dims,
             "coords": self._coords,
+            "seeding": self._seeding,
         }
 
     def _check(self, params: Mapping[str, Any]) -> None:

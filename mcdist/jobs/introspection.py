@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import gc
 import hashlib
+import os
 import site
 import sys
 import sysconfig
@@ -15,8 +18,9 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1])
-_ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic, np.ndarray)
+ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic, np.ndarray)
 _CODE = (type, types.FunctionType, types.ModuleType)
+_COPIED_WELL = {"mcdist", "numpy", "pandas", "scipy", "jax", "jaxlib", *sys.stdlib_module_names}
 _MOST_OBJECTS = 20_000
 _MOST_ITEMS = 1_000
 CACHED_FUNCTION = type(functools.cache(len))
@@ -35,14 +39,31 @@ def is_users_module(module: Any) -> bool:
     members = getattr(module, "__dict__", {})
     if members.get("__name__") == "__main__":
         return True
-    file = members.get("__file__")
-    return (
-        isinstance(file, str)
-        and file.endswith(".py")
-        and not file.startswith(_library_folders())
-        and "site-packages" not in file
-        and "dist-packages" not in file
+    file, name = members.get("__file__"), members.get("__name__")
+    return isinstance(file, str) and isinstance(name, str) and is_users_file(file, name)
+
+
+@functools.lru_cache(maxsize=2**14)
+def is_users_file(file: str, name: str) -> bool:
+    """Whether the module `name`, at `file`, is Python source that no installer put there."""
+    if not file.endswith(".py") or file.startswith(_library_folders()):
+        return False
+    if "site-packages" in file or "dist-packages" in file:
+        return False
+    depth = name.count(".") + file.endswith("__init__.py")
+    return not any(
+        name.partition(".")[0] in _installed_in(root) for root in Path(file).parents[depth:][:1]
     )
+
+
+@functools.cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The top-level modules that pip has installed in a folder, as with ``--target``."""
+    names: set[str] = set()
+    for record in folder.glob("*.dist-info/RECORD") if os.path.isdir(folder) else ():
+        with contextlib.suppress(OSError), open(record, errors="replace") as lines:
+            names.update(line.partition(",")[0].partition("/")[0] for line in lines)
+    return frozenset(name.removesuffix(".py") for name in names)
 
 
 def is_users(thing: Any) -> bool:
@@ -120,23 +141,84 @@ def reachable(root: Any, code: bool = True) -> list[Any]:
 
     Without `code`, nor are functions and classes, which leaves what a copy of `root` would copy.
     """
-    found, seen, ends = [root], {id(root)}, _ATOMS if code else (*_ATOMS, *_CODE)
+    found, seen, ends = [root], {id(root)}, ATOMS if code else (*ATOMS, *_CODE)
     for item in found:
         if isinstance(item, ends) or len(found) > _MOST_OBJECTS:
             continue
         for part in _parts(item):
-            if isinstance(part, _ATOMS) or id(part) not in seen:
+            if isinstance(part, ATOMS) or id(part) not in seen:
                 seen.add(id(part))
                 found.append(part)
     return found
 
 
-def fingerprints(root: Any) -> dict[str, str]:
+def is_foreign(held: list[Any]) -> bool:
+    """Whether any of these objects is of a library's class, and so may not survive being copied."""
+    return any(
+        base.__module__.partition(".")[0] not in _COPIED_WELL and not is_users(base)
+        for kind in set(map(type, held))
+        for base in kind.__mro__
+    )
+
+
+def shares(state: Any, others: list[Any]) -> bool:
+    """Whether a state holds, however deep, one of `others` that can be changed."""
+
+    def identity(item: Any) -> int:
+        while isinstance(item, np.ndarray) and item.base is not None:
+            item = item.base
+        return id(item)
+
+    fixed = (*ATOMS[:-1], *_CODE, tuple, frozenset, range, types.BuiltinFunctionType)
+    theirs = {identity(item) for item in others if not isinstance(item, fixed)}
+    found, seen = [state], {id(state)}
+    for item in found:
+        if identity(item) in theirs:
+            return True
+        for part in () if isinstance(item, _CODE) else gc.get_referents(item):
+            if id(part) not in seen:
+                seen.add(id(part))
+                found.append(part)
+    return False
+
+
+@contextlib.contextmanager
+def values_put_back(reached: list[Any]) -> Iterator[None]:
+    """Undo what the body does to the globals, objects and small containers that a job reaches."""
+    named: list[tuple[dict[str, Any], str]] = []
+    containers: list[Any] = []
+    for item in reached:
+        if type(item) is types.FunctionType and is_users(item):
+            stored = {name for code in codes(item.__code__) for name in code.co_names}
+            named += [(item.__globals__, name) for name in stored if name in item.__globals__]
+        elif isinstance(item, types.ModuleType):
+            named += [(vars(item), name) for name in vars(item) if is_users_module(item)]
+        elif type(item) in (dict, list, set) and len(item) <= _MOST_ITEMS:
+            containers.append(item)
+        elif is_users(type(item)) and type(getattr(item, "__dict__", None)) is dict:
+            containers.append(vars(item))
+    values, copies = [home[name] for home, name in named], [one.copy() for one in containers]
+    try:
+        yield
+    finally:
+        for (home, name), value in zip(named, values, strict=True):
+            home[name] = value
+        for one, old in zip(containers, copies, strict=True):
+            if _identities(one) != _identities(old):
+                one.clear()
+                (one.extend if type(one) is list else one.update)(old)
+
+
+def _identities(container: Any) -> list[int]:
+    return list(map(id, container.values() if type(container) is dict else container))
+
+
+def fingerprints(root: Any, data: bool = True) -> dict[str, str]:
     """Hashes of the user's `code` and of the `data` it holds. Comments and layout do not count."""
     code_hash, data_hash = hashlib.sha256(), hashlib.sha256()
     for item in reachable(root):
-        if isinstance(item, _ATOMS):
-            data_hash.update(describe(item).encode())
+        if isinstance(item, ATOMS):
+            data_hash.update(describe(item).encode() if data else b"")
         elif type(item) is types.FunctionType and is_users(item):
             for code in codes(item.__code__):
                 constants = [
@@ -165,7 +247,7 @@ def describe(value: Any, depth: int = 0) -> str:
             return describe(array.tolist(), depth + 1)
         digest = hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return f"{array.dtype} array {array.shape} #{digest.hexdigest()[:12]}"
-    if isinstance(value, (*_ATOMS, range)):
+    if isinstance(value, (*ATOMS, range)):
         text = repr(value)
     elif depth >= 8:
         text = type(value).__name__

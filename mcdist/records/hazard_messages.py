@@ -3,7 +3,7 @@
 _FIX = "Draw only from the rng that your function is given"
 _GLOBAL = (
     "The job draws from {}, so the seed does not fix the result and workers may repeat each "
-    "other's draws. " + _FIX + "{}."
+    "other's draws. " + _FIX + "{}, or pass seeding='global' to the job."
 )
 NUMPY = _GLOBAL.format(
     "NumPy's global generator (np.random.*)", " (for SciPy, pass random_state=rng)"
@@ -15,9 +15,9 @@ CAPTURED = (
     "distribution). Each worker gets a copy, so draws are duplicated, and the seed does not fix "
     "the result. " + _FIX + " (for SciPy, pass random_state=rng)."
 )
-UNREPEATABLE = (
-    "The job does not draw from its stream, and gave two different answers for one stream, so "
-    "the seed does not fix the result. It may be making a generator of its own. " + _FIX + "."
+EDITED = (
+    "The job changes its parameter {!r}, so a chain's numbers depend on what ran before it. Keep "
+    "what changes in the chain's state."
 )
 DUPLICATED = (
     "Two batches on different streams gave the very same samples, so draws are duplicated and "
@@ -32,3 +32,14 @@ VIEW = (
     "state moves between processes, which changes the result. Hold one array, and slice it "
     "inside the step."
 )
+
+
+def unrepeatable(where: str, what: str, moved: bool) -> str:
+    """For work that gave other numbers the second time. It `moved` from a worker to the caller."""
+    setting = "a setting, library or file that the workers do not share with this process; "
+    return (
+        f"Computed twice, {where} gave two different answers{what and f', in {what}'}, so the "
+        f"seed does not fix the result. Likely causes are {setting * moved}a generator that the "
+        "job or a library makes for itself; a value kept from one call to the next; or the clock. "
+        f"{_FIX}, or pass seeding='integer' to IID for code that takes a seed."
+    )

@@ -65,6 +65,10 @@ class Record:
         Why an unfinished run stopped.
     hazards
         Sentences on generators that the job used and should not have.
+    untested
+        Why no work was computed twice to test that the job repeats, if none was.
+    held_up
+        Words on a call that had gone on for long when the run stopped.
     until
         {"met": bool, "reason": str}, if the run had a stopping rule.
     versions

@@ -51,6 +51,7 @@ class Spec:
     coords: dict[str, list[Any]] = field(default_factory=dict)
     estimators: list[dict[str, Any]] = field(default_factory=list)  # one a cell; see Job.estimator
     streamed_columns: int = 0  # in a result whose strings became shares: the columns before that
+    seeding: str = "generator"  # or "global" or "integer"; see `IID`
 
     @property
     def sweep_shape(self) -> tuple[int, ...]:

@@ -33,6 +33,9 @@ class Task:
     probe: bool = False  # it hashes the model's numbers: a first batch, or a few steps of chains
     spare: bool = False  # its work is not wanted, only its hash
     strikes: int = 0  # times that a process died while it held this work
+    # By cell and stream: calls that killed or hung a runner, and what each raises instead.
+    doomed: dict[tuple[int, int], Exception] = field(default_factory=dict)
+    whole: bool = False  # its chains go from start to end, since their state cannot be moved
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,34 @@ class Work:
 
 
 @dataclass
+class Warned:
+    """A warning that the job raised, and how often in each (cell, stream).
+
+    The stream is the replicate, batch or chain; for chains in lockstep, the first of the group.
+    It is -1 outside any call of the user's functions.
+    """
+
+    category: tuple[tuple[str, str], ...]  # the module and name of its class, then of the bases
+    message: str
+    filename: str
+    lineno: int
+    counts: dict[tuple[int, int], int] = field(default_factory=dict)
+    kind: type[Warning] | None = None  # the class itself, if it was raised in the caller's process
+
+
+@dataclass
+class Logged:
+    """A log record from a runner, as plain data, and how often it came."""
+
+    fields: dict[str, Any]
+    count: int = 0
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return tuple(self.fields.get(k) for k in ("name", "levelno", "pathname", "lineno", "msg"))
+
+
+@dataclass
 class Outcome:
     """All that came of a task, even one that ended in an error."""
 
@@ -93,3 +124,10 @@ class Outcome:
     hazards: list[str] = field(default_factory=list)
     fingerprint: str | None = None  # from a probe
     draw_bytes: int = 0  # of one draw of one chain, from a probe
+    rehearsed: str = ""  # a hash of the draws alone, from a probe of chains
+    suspicions: list[str] = field(default_factory=list)  # hazards, unless the work repeats
+    remarks: list[str] = field(default_factory=list)  # warnings of mcdist's that fail no check
+    warnings: list[Warned] = field(default_factory=list)
+    logs: list[Logged] = field(default_factory=list)
+    host: str = ""  # of the runner, if there was one
+    setup: float = 0.0  # the longest first task of this code on that runner, in any run

@@ -74,13 +74,12 @@ def no_cluster(monkeypatch):
         raise AssertionError("a cluster was started")
 
     monkeypatch.setattr("mcdist.engine.cluster.local.Workers", refuse)
-    monkeypatch.setattr("mcdist.engine.preflight._PATIENCE", 60)
 
 
 @pytest.mark.parametrize(("job", "words"), [*BAD_OUTPUTS[::4], BAD_OUTPUTS[-1]])
-def test_faults_show_before_a_cluster_starts(no_cluster, job, words):
+def test_faults_come_back_from_workers(cluster, job, words):
     with pytest.raises(InputError, match=words):
-        run(job, workers=2)
+        run(job, workers=None, client=cluster[0])
 
 
 def test_a_job_that_cannot_be_serialised(no_cluster):
@@ -91,14 +90,15 @@ def test_a_job_that_cannot_be_serialised(no_cluster):
     assert run(job).complete
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_draws_that_will_not_fit(no_cluster, workers):
+@pytest.mark.parametrize("here", [True, False])
+def test_draws_that_will_not_fit(cluster, here):
+    where = {} if here else {"workers": None, "client": cluster[0]}
     wide = Chains(lambda rng, x: x, np.zeros(10**4), warmup=10**9)
     for job, n in [(IID(bridge, keep=True), 10**13), (once(lambda rng: np.zeros(10**5)), 10**8)]:
         with pytest.raises(InputError, match="will not fit in memory.*keep=False"):
-            run(job, n, workers=workers)
+            run(job, n, **where)
     with pytest.raises(InputError, match="will not fit in memory.*thin"):
-        run(wide, 10**8, workers=workers)
+        run(wide, 10**8, **where)
 
 
 @pytest.mark.parametrize(

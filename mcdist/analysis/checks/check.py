@@ -75,6 +75,9 @@ def _run_findings(record: Record) -> Iterator[Finding]:
     notes, spec = record.notes, record.spec
     for hazard in notes.get("hazards") or ():
         yield Finding("hazard", None, str(hazard))
+    if why := notes.get("untested"):
+        message = f"No work was computed twice to test that the job repeats, since {why}."
+        yield Finding("not_repeated", None, message, note=True)
     until = notes.get("until")
     if until and not until.get("met"):
         yield Finding("precision_unmet", None, str(until.get("reason")))

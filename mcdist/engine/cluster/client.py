@@ -4,28 +4,49 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import dataclasses
+import functools
+import inspect
 import itertools
 import os
 import pickle
 import queue
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import distributed
 
-from mcdist.engine.cluster.shipping import Shipped
+from mcdist.engine.cluster import on_scheduler
 from mcdist.engine.plan import versions
+from mcdist.engine.runner.errors import Shipped
+from mcdist.engine.runner.handle import Call, Death
 from mcdist.errors import InputError
 from mcdist.records.work import Outcome, Task
 
 _CONNECT_SECONDS = 15
 _CLOSE_SECONDS = 3
+_OWNER = secrets.token_hex(8)  # runners serve only the process that first used them
 
-
-class Died(Exception):
-    """The process that held a task died."""
+# What a task runs on a worker. It goes as text: a function that a worker cannot import would hang
+# the cluster, and a pickled one would crash a worker that has another version of Python.
+_TASK = """
+import sys, distributed
+theirs = {"python": "%d.%d" % sys.version_info[:2]}
+try:
+    import mcdist.engine.cluster.worker
+    theirs["mcdist"] = mcdist.__version__
+except ImportError as error:
+    theirs["mcdist"] = f"unusable ({error})"
+worker = distributed.get_worker()
+other = [f"{k} is {mine[k]} here, but {v} on" for k, v in theirs.items() if v != mine[k]]
+if other:
+    answer = f"{other[0]} the worker {worker.address}"
+else:
+    answer = mcdist.engine.cluster.worker.execute(worker, *order)
+"""
 
 
 class Dropped(Exception):
@@ -68,38 +89,20 @@ def connect(target: Any) -> Iterator[distributed.Client]:
             client.close(timeout=_CLOSE_SECONDS)
 
 
-def _couriers(name: str, payload: bytes) -> tuple[Any, Callable[[bytes], bytes]]:
-    """The plugin that takes the job to each worker, and the function that tasks call.
+def _from_text(source: str, result: str, **names: Any) -> tuple[Any, ...]:
+    """The arguments with which `eval` runs `source` and then gives `result`."""
+    return f"exec(source, globals()) or {result}", {"source": source, **names}
 
-    Both are defined here so that they are pickled whole: a scheduler or worker that could not
-    import them would hang, where this way one without mcdist says so.
-    """
-    mine = versions()
 
-    class Parcel(distributed.WorkerPlugin):
-        program = None
+class _Desk(distributed.SchedulerPlugin):
+    """Becomes an `on_scheduler.Desk` when the scheduler unpickles it."""
 
-        def __init__(self, payload: bytes) -> None:
-            self.payload, self.versions = payload, mine
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
 
-    def mcdist_task(task: bytes) -> bytes:
-        import sys
-
-        from distributed import get_worker
-
-        theirs = {"python": ".".join(map(str, sys.version_info[:2])), "mcdist": "not installed"}
-        try:
-            import mcdist.engine.cluster.worker
-
-            theirs["mcdist"] = mcdist.__version__
-        except ImportError as error:
-            theirs["mcdist"] = f"unusable ({error})"
-        for key, version in theirs.items():
-            if version != mine[key]:
-                raise ImportError(f"{key} is {mine[key]} here, but {version} on a worker")
-        return mcdist.engine.cluster.worker.execute(get_worker().plugins[name], task)
-
-    return Parcel(payload), mcdist_task
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = inspect.getsource(on_scheduler)
+        return eval, _from_text(source, "Desk(*given)", given=self._arguments, __name__="mcdist")
 
 
 class Remote:
@@ -110,57 +113,78 @@ class Remote:
 
     def __init__(self, client: distributed.Client, payload: bytes, expected: int = 0) -> None:
         self.client, self.expected, self.slots, self.ready = client, expected, 0, False
+        self.wanted = 0  # slots that the run could keep busy, for a cluster that adapts
         self._name = f"mcdist-{secrets.token_hex(8)}"
-        plugin, self._function = _couriers(self._name, payload)
+        self._versions = {key: versions()[key] for key in ("python", "mcdist")}
         self._numbers = itertools.count()
-        self._running: dict[int, tuple[Task, Any, Any]] = {}
+        self._running: dict[int, tuple[Task, Any]] = {}
+        self._long: dict[int, tuple[Call, float]] = {}  # by task, with the time of the report
         self._arrivals: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._closing = threading.Event()
-        self._keeper = threading.Thread(target=self._keep, args=(plugin,), daemon=True)
+        desk = [_Desk(self._name, client.id, payload)]
+        self._keeper = threading.Thread(target=self._keep, args=(desk,), daemon=True)
         self._keeper.start()
 
-    def _keep(self, plugin: Any) -> None:
-        """Send the job, count the workers as they come and go, and clear up."""
+    def _ask(self, what: str, *details: Any) -> Any:
+        if self.client.scheduler is None:
+            raise ConnectionError
+        desk = getattr(self.client.scheduler, self._name)
+        return self.client.sync(desk, what=what, details=details)
+
+    def _keep(self, desk: list[_Desk]) -> None:
+        """Send the job, trade news with the scheduler while the run lasts, and clear up."""
         try:
-            self.client.register_plugin(plugin, name=self._name)
-            del plugin
+            self.client.register_plugin(desk.pop(), name=self._name)
             pause = 0.0
             while not self._closing.wait(pause):
-                threads = sum(self.client.nthreads().values())
-                pause = 0.05 if threads < max(self.expected, 1) else 1.0
+                threads, calls = self._ask("news", self.wanted)
+                pause = 0.05 if threads < max(self.expected, 1) else 0.5
+                for number, call, age in calls:
+                    self._long.pop(number, None)
+                    if call and number in self._running:
+                        self._long[number] = Call(*call), time.monotonic() - age
                 if not self.ready or threads != self.slots:
                     self.slots, self.ready = threads, True
                     self._arrivals.put((-1, None))
-            if not self.expected:  # our own workers are about to be ended
-                self.client.unregister_worker_plugin(self._name)
+            self._ask("end", bool(self.expected))
         except Exception as error:
             self._arrivals.put((-1, error))
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: Task, timeout: float, patience: float) -> None:
+        """A call is ended after `timeout`, and shows in `longest` after `patience`."""
         number = next(self._numbers)
-        key, data = (self._name, number), pickle.dumps(task, protocol=5)
+        owner, data = f"{_OWNER}-{os.getpid()}", pickle.dumps(task, protocol=5)
+        order = self._name, owner, number, data, timeout, patience
+        call = _from_text(_TASK, "answer", mine=self._versions, order=order)
         try:
-            future = self.client.submit(self._function, data, key=key, pure=False)
+            future = self.client.submit(
+                functools.partial(eval, *call), key=(self._name, number), pure=False
+            )
         except Exception as error:
             raise Lost from error
+        self._running[number] = (task, future)
         loop: Any = self.client.loop
-        fetch = asyncio.run_coroutine_threadsafe(self._fetch(number, future), loop.asyncio_loop)
-        self._running[number] = (task, future, fetch)
+        asyncio.run_coroutine_threadsafe(self._fetch(number, future), loop.asyncio_loop)
 
     async def _fetch(self, number: int, future: Any) -> None:
+        """This ends by itself when the future is cancelled. Cancelled from outside, Dask logs."""
         try:
             answer = await self.client.gather(future, asynchronous=True)
         except (Exception, asyncio.CancelledError) as error:
-            answer = error
+            answer = error.with_traceback(None)
         self._arrivals.put((number, answer))
 
-    def collect(self, timeout: float) -> tuple[Task, Outcome | Died | Dropped] | None:
-        """The next task to end, if one does in time. Raises `Lost`."""
+    def collect(self, timeout: float) -> tuple[Task, Outcome | Death | Dropped | None] | None:
+        """The next task to end, if one does in time. It has None if its Dask worker died.
+
+        Raises `Lost`.
+        """
         try:
             number, answer = self._arrivals.get(timeout=timeout)
         except queue.Empty:
             number, answer = -1, None
         task = self._running.pop(number)[0] if number >= 0 else None
+        self._long.pop(number, None)
         if task is not None and isinstance(answer, bytes | bytearray | memoryview):
             outcome: Outcome = pickle.loads(answer)
             if isinstance(outcome.error, Shipped):
@@ -174,23 +198,32 @@ class Remote:
                     f"The job could not be sent to the workers: {answer}"
                 ) from answer
             return None
-        if isinstance(answer, distributed.KilledWorker):
-            return task, Died()
-        if isinstance(answer, ImportError):
+        if isinstance(answer, str):
             raise InputError(f"The workers cannot run this job: {answer}. Install the same there.")
-        return task, Dropped(repr(answer))
+        if isinstance(answer, tuple | list):
+            return task, Death(answer[0] and Call(*answer[0]), *answer[1:])
+        return task, None if isinstance(answer, distributed.KilledWorker) else Dropped(repr(answer))
 
     @property
     def tasks(self) -> list[Task]:
         """Those in flight."""
-        return [task for task, _, _ in self._running.values()]
+        return [task for task, _ in self._running.values()]
+
+    @property
+    def longest(self) -> Call | None:
+        """The call that has gone on for longest, if any has gone on for long."""
+        calls = [
+            dataclasses.replace(call, seconds=call.seconds + time.monotonic() - since)
+            for number, (call, since) in self._long.copy().items()
+            if number in self._running
+        ]
+        return max(calls, key=lambda call: call.seconds, default=None)
 
     def close(self) -> None:
-        """Give up the tasks in flight, and take the job off the workers."""
-        for _, future, fetch in self._running.values():
-            fetch.cancel()
-            future.release()
-        self._running.clear()
+        """Give up the tasks in flight, and take the job and its processes off the cluster."""
         self._closing.set()
-        if not self.expected and self.client.status == "running":
+        if self.client.status == "running":
+            for _, future in self._running.values():
+                future.release()
             self._keeper.join(_CLOSE_SECONDS)
+        self._running.clear()

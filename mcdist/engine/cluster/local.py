@@ -19,7 +19,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from mcdist.engine.process import THREAD_VARIABLES
+from mcdist.engine.process import dask_draws_apart
+from mcdist.engine.runner.descendants import Stillness
+from mcdist.engine.runner.handle import THREAD_VARIABLES
 
 CANNOT_START = 97
 """The exit status of a worker that never joined, and is not replaced."""
@@ -41,13 +43,13 @@ _SCHEDULER_CONFIG = UNWATCHED | {
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.preload": [],
     "distributed.scheduler.idle-timeout": None,
-    # A worker that holds the GIL for long is busy, not lost, and a dead one is seen at once.
+    # A worker that dies or is stopped is seen directly, and a pause of this process is no fault.
     "distributed.scheduler.worker-ttl": None,
 }
 
 
 class Workers:
-    """Child processes, each replaced if it dies. None outlives this process."""
+    """Child processes, each replaced if it dies or stays stopped. None outlives this process."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -74,8 +76,11 @@ class Workers:
             settings = self._settings.get()
             for child in children:
                 _tell(child, settings)
-            while not self._closing.wait(0.05):
+            watches = [Stillness() for _ in children]
+            while not self._closing.wait(0.1):
                 for i, child in enumerate(children):
+                    if watches[i].lasts(child.pid):
+                        child.kill()
                     if (status := child.poll()) is None:
                         continue
                     self.last_exit = status
@@ -142,6 +147,7 @@ def local_cluster(count: int) -> Iterator[tuple[Any, Workers]]:
         import dask
         import distributed
 
+        dask_draws_apart()
         stack.enter_context(_quiet_scheduler())
         security = distributed.Security.temporary()
         with dask.config.set(_SCHEDULER_CONFIG | {"temporary-directory": scratch}):
@@ -160,6 +166,7 @@ def local_cluster(count: int) -> Iterator[tuple[Any, Workers]]:
             {
                 "address": cluster.scheduler_address,
                 "scratch": scratch,
+                "argv": sys.argv,
                 "certificate": security.tls_worker_cert,
                 "key": security.tls_worker_key,
             }

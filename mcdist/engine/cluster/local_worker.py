@@ -3,30 +3,24 @@
 from __future__ import annotations
 
 import asyncio
-import ctypes
 import json
 import logging
 import os
-import signal
 import sys
 import threading
 import traceback
 from typing import Any
 
 from mcdist.engine.cluster.local import CANNOT_START, UNWATCHED
+from mcdist.engine.runner import guard
+from mcdist.engine.runner.handle import Runner
 
 _CONFIG = UNWATCHED | {"distributed.worker.http.routes": [], "distributed.worker.preload": []}
-_SET_PARENT_DEATH_SIGNAL = 1
 
 
 def main() -> None:
-    # A batch system signals every process of a job. The parent decides what that means.
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda *_: None)
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
-    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    guard.leave_signals_to_the_client()
+    guard.die_with_parent()
     try:
         asyncio.run(_serve())
     except BaseException:
@@ -42,14 +36,16 @@ def _leave_with_parent() -> None:
 
 
 async def _serve() -> None:
+    runner = Runner()  # first, so that it imports while this process does
     import dask
     import distributed
 
-    import mcdist.engine.cluster.worker  # noqa: F401 - imported now, while the scheduler is starting
+    from mcdist.engine.cluster.worker import Station
 
     settings: dict[str, Any] | None = json.loads(sys.stdin.readline() or "null")
     if settings is None:
         return
+    sys.argv[:] = settings["argv"]
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     logging.getLogger("distributed").handlers[:] = [logging.NullHandler()]
     logging.getLogger("distributed").propagate = False
@@ -60,7 +56,7 @@ async def _serve() -> None:
         tls_worker_cert=settings["certificate"],
         tls_worker_key=settings["key"],
     )
-    worker = await distributed.Worker(
+    worker = distributed.Worker(
         settings["address"],
         nthreads=1,
         host="127.0.0.1",
@@ -71,4 +67,6 @@ async def _serve() -> None:
         memory_limit=0,
         local_directory=settings["scratch"],
     )
+    Station.of(worker).idle.append(runner)
+    await worker
     await worker.finished()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
 from mcdist.arguments import whole
-from mcdist.engine import options
+from mcdist.engine import options, process
+from mcdist.engine.runner.context import Context
 from mcdist.engine.schedule import Pace
 from mcdist.errors import InputError, warn
 from mcdist.jobs.tasks.program import Program
@@ -31,6 +33,8 @@ def _active_client() -> Any:
 
 
 def _in_worker() -> bool:
+    if process.in_runner:
+        return True
     with contextlib.suppress(ValueError, KeyError):
         return sys.modules["distributed"].get_worker() is not None
     return False
@@ -39,7 +43,7 @@ def _in_worker() -> bool:
 class Placement(contextlib.ExitStack):
     """Opens a cluster when it is first needed, and closes only what it opened."""
 
-    def __init__(self, workers: int | None, client: Any, recording: bool) -> None:
+    def __init__(self, workers: int | None, client: Any, recording: bool, timed: bool) -> None:
         super().__init__()
         if workers is not None and client is not None:
             raise InputError("Give workers (for a local cluster) or client (for yours), not both.")
@@ -49,11 +53,17 @@ class Placement(contextlib.ExitStack):
         self.client = _active_client() if client is None and self.workers is None else client
         self.automatic = self.workers is None and self.client is None
         # A replicate that kills its process can be recorded only if that process is not this one.
-        self.at_once = self.workers != 1 and (recording or not self.automatic)
+        # Nor can this process be sure to end a call of its own that outlasts a timeout.
+        self.at_once = timed or (self.workers != 1 and (recording or not self.automatic))
+        self.optional = self.automatic and not timed  # whether the run may come back here
+        if timed and os.name != "posix":
+            raise InputError("timeout needs Linux or macOS. On Windows, use WSL.")
         self.cores = options.cores()
         self.remote: Remote | None = None
         self.local: Workers | None = None
         self._payload = b""
+        # Now, and in this thread: NumPy's and decimal's settings are each thread's own.
+        self._context: Any = Context.here() if self.at_once or self.automatic else None
 
     def may_grow(self, breadth: int) -> bool:
         return self.automatic and self.remote is None and min(self.cores, breadth) > 1
@@ -68,12 +78,14 @@ class Placement(contextlib.ExitStack):
 
     def pack(self, program: Program) -> bool:
         """Serialise the job. A run that was not told where to go stays here if that fails."""
-        from mcdist.engine.cluster import shipping
+        from mcdist.engine.runner import shipping
 
         try:
-            self._payload = self._payload or shipping.dump(program)
+            if os.name != "posix" and self.client is None:
+                raise InputError("Local workers need Linux or macOS. On Windows, use WSL.")
+            self._payload = self._payload or shipping.dump(program, self._context, not self.client)
         except InputError as error:
-            if not self.automatic:
+            if not self.optional:
                 raise
             self.stay(error)
         return bool(self._payload)
@@ -81,7 +93,7 @@ class Placement(contextlib.ExitStack):
     def stay(self, why: BaseException) -> None:
         """Give up on a cluster that the user did not ask for."""
         self.close()
-        self.automatic = self.at_once = False
+        self.automatic = self.optional = self.at_once = False
         self.remote = self.local = None
         warn(f"The run stays on one core. {why}")
 
@@ -99,3 +111,4 @@ class Placement(contextlib.ExitStack):
             client = self.enter_context(connect(self.client))
         self.remote, self._payload = Remote(client, self._payload, count), b""
         self.callback(self.remote.close)
+        process.dask_draws_apart()

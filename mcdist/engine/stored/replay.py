@@ -209,7 +209,7 @@ def _samples(program: Program, held: Held) -> Replay:
     cell = program.cell(held.target.cell)
     size = min(spec.batch_size, held.n - held.batch * spec.batch_size) if spec.vectorized else 1
     with one_thread:
-        output = cell.job._fn(cell.streams(stream), *[size] * spec.vectorized, **cell.params)
+        output = cell.call(stream, cell.source(stream), *[size] * spec.vectorized)
     outputs = {
         name: as_output(name, value, spec.vectorized) for name, value in named(output).items()
     }

@@ -18,6 +18,7 @@ import numpy as np
 from mcdist.errors import OutputError
 from mcdist.jobs.stepping import compiled
 from mcdist.jobs.stepping.compiled import Function
+from mcdist.jobs.stepping.looking import refuse_edits
 from mcdist.jobs.stepping.observing import Observer, join, keep_row
 from mcdist.jobs.stepping.sampler import StepFailure
 from mcdist.records.outputs import Arrays, snapshot, stack
@@ -66,7 +67,7 @@ class Loop:
         self, rng: np.random.Generator, x: Any, stats: np.ndarray, memory: Any, at: int, draws: int
     ) -> tuple[Any, Arrays, np.ndarray, float]:
         """The last state, the draws, their figures (draw, figure) and the seconds in `observe`."""
-        move, params, observe, thin = self.move, self.params, self.observer.function, self.thin
+        move, params, observe, thin = self.move, self.params, self.observer.harmless, self.thin
         figures, totals = np.empty((2, draws, stats.size))
         totals[:] = 0.0
         step, rows, seconds, clock = [at], [], 0.0, time.perf_counter
@@ -188,6 +189,8 @@ class CompiledLoop(Loop):
                 size = sum(array.nbytes for array in seen.values()) or 1
                 room = min(draws - done - 1, _BUFFER_BYTES // size, _STEPS_A_CALL // thin)
                 buffers = tuple(np.empty((room, *a.shape[1:]), a.dtype) for a in seen.values())
+                if observer.function and not observer.in_python and tuple(seen) not in self._loops:
+                    refuse_edits(observer.function, x)  # the compiled loop makes no copies
                 loop = self._compiled(tuple(seen))
                 x, kept = loop(
                     *(rng, x, stats, memory, self.params, thin, step),

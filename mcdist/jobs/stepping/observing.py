@@ -16,6 +16,7 @@ from mcdist.errors import OutputError
 from mcdist.jobs.params import accepted, with_params
 from mcdist.jobs.stepping import compiled
 from mcdist.jobs.stepping.compiled import Function, compiled_form, generate
+from mcdist.jobs.stepping.looking import harmless
 from mcdist.jobs.stepping.sampler import Setting, StepFailure
 from mcdist.records.meanings import meant
 from mcdist.records.outputs import Arrays, Layout, snapshot, stack
@@ -169,9 +170,14 @@ class Observer:
 
         return cls(function, look, params)
 
+    @functools.cached_property
+    def harmless(self) -> Function | None:
+        """`function`, for a caller that passes the chain's own state."""
+        return self.function and harmless(self.function)
+
     def row(self, x: Any) -> Arrays:
         """One state's draw, in arrays shaped (1, ...)."""
-        output = x if self.function is None else self.function(x)
+        output = x if self.harmless is None else self.harmless(x)
         return stack([snapshot(compiled.from_numba(output))])
 
     def compiled_view(self, x: Any, row: Arrays) -> Arrays | None:

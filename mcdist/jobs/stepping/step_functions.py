@@ -56,7 +56,7 @@ def bind(step: Any, setting: Setting) -> Sampler:
         return step._sampler(setting)
     observer, call = Observer.of(setting), with_params(step, setting.params)
     if not compiled.is_compiled(step):
-        return Stepper(call, observer.function, setting.warmup, setting.thin)
+        return Stepper(call, observer.harmless, setting.warmup, setting.thin)
     taken = accepted(step, setting.params)
     move = compiled.canonical(as_move(compiled.caller(step, 2, list(taken), taken)))
     loop = CompiledLoop(move, tuple(taken.values()), observer, setting.thin, np.zeros(0, bool))

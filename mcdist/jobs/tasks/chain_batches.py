@@ -15,6 +15,7 @@ from mcdist.errors import OutputError
 from mcdist.jobs import hazards
 from mcdist.jobs.chains import Chains
 from mcdist.jobs.introspection import describe, reachable
+from mcdist.jobs.seeding import seed_globals
 from mcdist.jobs.stepping.sampler import Sampler, Setting, StepFailure, Stretch
 from mcdist.jobs.tasks.gathered import gather
 from mcdist.jobs.tasks.handover import Handover, Live
@@ -60,13 +61,16 @@ class ChainCell:
         if span.carry is not None:
             live = self.handover.unpack(span.carry, self.streams, chains)
         try:
+            if doom := running.doomed.get((self.cell, chains[0])):
+                raise doom.with_traceback(None)
             live = live or self._begin(sampler, chains, running)
             while at < whole_stop:
                 at = self._advance(span.track, live, at, whole_stop, running)
                 if running.over():
                     break
             if at > span.start or span.carry is None:
-                carry = self.handover.pack(live, self.streams)
+                running.halt.calling(self.cell, -1)
+                carry = None if running.whole else self.handover.pack(live, self.streams)
                 tally.work.marks.append(Mark(span.track, at, carry, self._report(live)))
             if whole_stop == at < span.stop and (at == span.start or not running.over()):
                 tally = running.short
@@ -87,6 +91,7 @@ class ChainCell:
 
     def _begin(self, sampler: Sampler, chains: range, running: RunningTask) -> Live:
         rngs = [self.streams(chain) for chain in chains]
+        self._calling(chains, None, 1, running)
         with running.halt:
             starts = [self.job._start(c, r, self.params) for c, r in zip(chains, rngs, strict=True)]
             live = Live(sampler.start(rngs, starts), rngs)
@@ -98,6 +103,13 @@ class ChainCell:
             running.full.work.hazards += hazards.in_state(held, self.handover.stored)
         return live
 
+    def _calling(self, chains: range, at: int | None, batches: int, running: RunningTask) -> None:
+        """Prepare for the user's code to start the chains, or to move them from batch `at`."""
+        running.halt.calling(self.cell, chains[0], batches)
+        if self.spec.seeding == "global":
+            batch = 0 if at is None else 1 + at - self.spec.first_batch
+            seed_globals(self.streams.seed, chains[0], *divmod(batch, 2**32))
+
     def _report(self, live: Live) -> dict[str, np.ndarray]:
         figures = self.sampler.report(live.state) | live.gathered
         return {name: np.array(value) for name, value in figures.items()}
@@ -106,8 +118,10 @@ class ChainCell:
         """Make one call of the sampler, and return the batch that it reached."""
         spec, warming, began = self.spec, at < 0, time.perf_counter()
         batches = min(self._strides[warming], (min(stop, 0) if warming else stop) - at)
+        batches = 1 if running.stepwise or spec.seeding == "global" else batches
         room = 2**14
         if warming:
+            self._calling(spec.track(track)[1], at, batches, running)
             done = (at - spec.first_batch) * self.setting.batch_steps
             steps = min(batches * self.setting.batch_steps, spec.warmup - done)
             with running.halt:
@@ -127,6 +141,7 @@ class ChainCell:
         spec = self.spec
         tally = running.full if at < running.whole_batches else running.short
         first = at * spec.batch_size
+        self._calling(spec.track(track)[1], at, batches, running)
         with running.halt:
             live.state, stretch = self.sampler.sample(live.rngs, live.state, first, draws)
         if not stretch.draws:

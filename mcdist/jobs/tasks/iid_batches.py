@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import OutputError
 from mcdist.jobs.iid import IID
+from mcdist.jobs.seeding import integer_seed, seed_globals
 from mcdist.jobs.tasks.running import RunningTask
 from mcdist.jobs.tasks.tally import Tally
-from mcdist.records import categories
-from mcdist.records.hazard_messages import (
-    UNREPEATABLE,
-)
 from mcdist.records.outputs import Arrays, Layout, as_output, named, snapshot, stack
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span
@@ -34,12 +30,12 @@ class IIDCell:
         self.spec, self.cell, self.job, self.params, self.streams = spec, cell, job, params, streams
         self._plain = type(job)._tally is IID._tally
         self._rows = 1  # replicates to stack at once, known once one has been seen
-        self._watched = False
+        self.fresh: Callable[[], dict[str, Any]] | None = None  # copies of the params that it edits
 
     def run(self, span: Span, running: RunningTask) -> Span | None:
         """Work through `span`, and return what is left of it."""
         spec, at = self.spec, span.start
-        ahead: list[np.random.Generator] = []
+        ahead: list[Any] = []
         while at < span.stop and not running.over():
             whole = at < running.whole_batches
             size = spec.batch_size if whole else running.n % spec.batch_size
@@ -47,7 +43,7 @@ class IIDCell:
             if spec.vectorized:
                 # Streams are made together: between batches, with the caches cold, each costs
                 # several times as much.
-                ahead = ahead or [*map(self.streams, range(at, min(at + 32, span.stop)))][::-1]
+                ahead = ahead or [*map(self.source, range(at, min(at + 32, span.stop)))][::-1]
                 self._vector(at, ahead.pop(), size, tally, running)
                 at += 1
             else:
@@ -55,42 +51,33 @@ class IIDCell:
                 at = self._replicates(at, stop, size, tally, running)
         return Span(span.track, at, span.stop) if at < span.stop else None
 
-    def _call(self, index: int, rng: np.random.Generator, running: RunningTask, *args: int) -> Any:
+    def source(self, index: int) -> Any:
+        """What the user's function is given for a stream: its generator, or an integer."""
+        spec = self.spec
+        if spec.seeding != "integer":
+            return self.streams(index)
+        return integer_seed(spec.seed, index if spec.common else index * spec.cells + self.cell)
+
+    def call(self, index: int, source: Any, *args: int) -> Any:
+        """The user's function, as the run calls it for a stream."""
+        if self.spec.seeding == "global":
+            seed_globals(self.streams.seed, index)
+        if self.fresh:
+            return self.job._fn(source, *args, **{**self.params, **self.fresh()})
+        return self.job._fn(source, *args, **self.params)
+
+    def _call(self, index: int, source: Any, running: RunningTask, *args: int) -> Any:
+        if running.doomed and (error := running.doomed.get((self.cell, index))):
+            raise error.with_traceback(None)
         halt = running.halt
-        began = 0.0 if self._watched else time.perf_counter()
+        halt.calling(self.cell, index)
         try:
             halt.exposed = True
-            output = self.job._fn(rng, *args, **self.params)
+            return self.call(index, source, *args)
         finally:
             halt.__exit__()
-        if not self._watched:
-            self._watched = True
-            if time.perf_counter() - began < 1.0 and self._unused(rng, index):
-                output = _copied(output) if args else snapshot(output)
-                running.full.work.hazards += self._stray_randomness(output, index, args)
-        return output
 
-    def _unused(self, rng: np.random.Generator, index: int) -> bool:
-        return repr(self.streams.save(rng)) == repr(self.streams.save(self.streams(index)))
-
-    def _stray_randomness(self, output: Any, index: int, args: tuple[int, ...]) -> list[str]:
-        """Warnings for a function that left its stream untouched, from calling it again."""
-        first = categories.kept(stack([snapshot(output)]))
-        # Round numbers are no sign of randomness, and do not earn the function a second call.
-        with np.errstate(all="ignore"):
-            if not any(a.dtype.kind == "f" and (a * 1e6 % 1 > 1e-3).any() for a in first.values()):
-                return []
-        try:
-            output = self.job._fn(self.streams(index), *args, **self.params)
-            again = categories.kept(stack([snapshot(output)]))
-        except Exception:
-            return []
-        same = all(np.array_equal(first[k], again.get(k, ()), equal_nan=True) for k in first)
-        return [] if same else [UNREPEATABLE]
-
-    def _vector(
-        self, batch: int, rng: np.random.Generator, size: int, tally: Tally, running: RunningTask
-    ) -> None:
+    def _vector(self, batch: int, rng: Any, size: int, tally: Tally, running: RunningTask) -> None:
         try:
             output = self._call(batch, rng, running, size)
             arrays = {name: as_output(name, value) for name, value in named(output).items()}
@@ -118,7 +105,7 @@ class IIDCell:
             while at < stop and kept < self._rows:
                 for index in range(at * stride, at * stride + size):
                     try:
-                        rows.append(snapshot(self._call(index, self.streams(index), running)))
+                        rows.append(snapshot(self._call(index, self.source(index), running)))
                     except BaseException as error:
                         running.fail(tally, error, self.cell, range(index, index + 1))
                     else:
@@ -157,10 +144,6 @@ class IIDCell:
         columns, exponents = self.job._tally(arrays)
         lifted = {name: array[None] for name, array in columns.items()}
         tally.add(self.cell, first, batches, lifted, exponents, sketches)
-
-
-def _copied(batch: Any) -> Arrays:
-    return {name: as_output(name, value).copy() for name, value in named(batch).items()}
 
 
 def _runs(breaks: np.ndarray) -> list[tuple[int, int]]:

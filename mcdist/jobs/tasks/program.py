@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import hashlib
+import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +15,18 @@ from mcdist.jobs.base import Job
 from mcdist.jobs.chains import Chains
 from mcdist.jobs.hazards import Watch
 from mcdist.jobs.iid import IID
-from mcdist.jobs.introspection import reachable
+from mcdist.jobs.introspection import describe, fingerprints, reachable
+from mcdist.jobs.own_params import OwnParams
+from mcdist.jobs.seeding import globals_put_back
 from mcdist.jobs.tasks.chain_batches import ChainCell
-from mcdist.jobs.tasks.handover import Handover
+from mcdist.jobs.tasks.handover import Handover, Live
 from mcdist.jobs.tasks.iid_batches import IIDCell
 from mcdist.jobs.tasks.running import Abandon, Halt, RunningTask
 from mcdist.records import state_codec
+from mcdist.records.hazard_messages import EDITED
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
-from mcdist.records.work import Outcome, Task, Work
+from mcdist.records.work import Outcome, Span, Task, Work
 from mcdist.streams.addresses import Streams, derive_seed
 
 _REHEARSED_TRACKS = 8
@@ -45,42 +51,89 @@ class Program:
         self.spec, self.jobs, self.params = spec, jobs, params
         self.recording, self.stored = recording, stored
         self._cells: dict[int, Any] = {}
-        self._warm = False
+        self.warm = False  # whether it has done a batch in this process
+        self._own = OwnParams(apart=spec.cells if spec.kind == "chains" else 0)
+        self._edited: set[str] = set()  # params that an IID job changes, and so gets anew each call
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.spec, self.jobs, self.params, self.recording, self.stored)
 
     @cached_property
-    def _reached(self) -> list[Any]:
+    def reached(self) -> list[Any]:
         return reachable([self.jobs[0], self.params[0]])
 
     @cached_property
     def _watch(self) -> Watch:
-        return Watch(self._reached)
+        return Watch(self.reached, self.spec.seeding == "global")
+
+    @cached_property
+    def code(self) -> str:
+        """A hash of the user's code."""
+        return fingerprints(self.jobs[0], data=False)["code"]
 
     @cached_property
     def handover(self) -> Handover:
-        types = [item for item in self._reached if isinstance(item, type)]
+        types = [item for item in self.reached if isinstance(item, type)]
         known = {
             state_codec.type_name(kind): kind for kind in types if state_codec.is_record_type(kind)
         }
         return Handover(self.stored, known)
 
     def cell(self, index: int) -> Any:
+        params = self._own.of(self.params[index], index)
         if index not in self._cells:
-            spec, job, params = self.spec, self.jobs[index], self.params[index]
+            spec, job = self.spec, self.jobs[index]
             streams = Streams(cell_seed(spec.seed, spec.common, index), spec.rng, spec.streams)
             if isinstance(job, Chains):
                 self._cells[index] = ChainCell(spec, index, job, params, streams, self.handover)
             else:
                 assert isinstance(job, IID)
                 self._cells[index] = IIDCell(spec, index, job, params, streams)
+                if self._edited:
+                    self._cells[index].fresh = lambda: {
+                        name: self._own.fresh(value)
+                        for name, value in self.params[index].items()
+                        if name in self._edited
+                    }
         return self._cells[index]
 
-    def run(self, task: Task, halt: Halt | None = None) -> Outcome:
-        """Do a task. This never raises: an error comes back beside the work done before it."""
-        running = RunningTask(self.spec, task, halt or Halt(), self.recording)
+    def portable(self, span: Span) -> Span:
+        """The span, with any state that lives in this process made ready to leave it."""
+        if not isinstance(span.carry, Live):
+            return span
+        streams = self.cell(self.spec.track(span.track)[0]).streams
+        return dataclasses.replace(span, carry=self.handover.pickled(span.carry, streams))
+
+    def run(
+        self, task: Task, halt: Halt | None = None, restarting: Callable[[], None] = lambda: None
+    ) -> Outcome:
+        """Do a task. This never raises: an error comes back beside the work done before it.
+
+        If an IID job is found to have changed its params, the task is done again, after a call
+        of `restarting`.
+        """
+        halt, known, iid = halt or Halt(), set(self._edited), self.spec.kind == "iid"
+        with globals_put_back() if self.spec.seeding == "global" else contextlib.nullcontext():
+            outcome = self._attempt(task, halt)
+            while (edited := self._own.edited(renew=iid)) and iid:
+                self._cells.clear()
+                if halt.thrown or self._edited.issuperset(edited):
+                    return Outcome(abandoned=True) if halt.thrown else outcome
+                self._edited.update(edited)
+                restarting()
+                outcome = self._attempt(task, halt)
+        outcome.suspicions += map(EDITED.format, edited)
+        outcome.remarks += [
+            f"The job changes its parameter {name!r}, so each call is given a fresh copy of it. "
+            "If the job copies it first, this warning goes."
+            for name in sorted(self._edited - known)
+        ]
+        return outcome
+
+    def _attempt(self, task: Task, halt: Halt) -> Outcome:
+        running = RunningTask(self.spec, task, halt, self.recording)
         outcome, generators = Outcome(), self._watch.states()
+        libraries = None if self.warm else _libraries()
         try:
             if task.probe and self.spec.kind == "chains":
                 outcome.fingerprint = self._rehearse(running, outcome)
@@ -94,12 +147,16 @@ class Program:
             outcome.abandoned = True
         except BaseException as error:
             outcome.error = error
+        if not outcome.abandoned:  # or the beacon is left to say what held the run up
+            halt.calling(0, -1)
         works = [running.full.finish(), running.short.finish()]
         outcome.works = [work for work in works if work]
-        outcome.hazards = self._watch.since(generators) or works[0].hazards
+        outcome.hazards, outcome.suspicions = works[0].hazards, self._watch.since(generators)
+        if libraries is not None and libraries != _libraries():
+            outcome.suspicions = []  # importing a library may draw, as JAX does
         outcome.batches, outcome.nbytes = running.batches, running.full.nbytes
         outcome.seconds = time.perf_counter() - running.began
-        outcome.cold, self._warm = not self._warm, self._warm or running.batches > 0
+        outcome.cold, self.warm = not self.warm, self.warm or running.batches > 0
         if outcome.works:
             outcome.works[0].spend("seconds", outcome.seconds)
             outcome.works[0].hazards = outcome.hazards
@@ -115,11 +172,16 @@ class Program:
             stretch, text = self.cell(self.spec.track(track)[0]).rehearse(track, running)
             digest.update(text.encode())
             if stretch is not None:
+                outcome.rehearsed += describe(stretch.draws)
                 draws, stats = Layout.of(stretch.draws, 2), Layout.of(stretch.stats, 2)
                 draws.validate()
                 self.spec.check_labels(draws)
                 outcome.draw_bytes = draws.nbytes + stats.nbytes
         return digest.hexdigest()[:32]
+
+
+def _libraries() -> set[str]:
+    return {name for name in list(sys.modules) if "." not in name} - sys.stdlib_module_names
 
 
 def _hash_of(work: Work) -> str:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import array
+import math
 import sys
 import time
 import traceback
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 from mcdist.errors import OutputError, StoreError
 from mcdist.jobs.tasks.tally import Tally
@@ -21,16 +25,38 @@ class Abandon(BaseException):
     """Raised inside the user's function to give up the batch in hand."""
 
 
+class WorkerDied(RuntimeError):
+    """Stands for a call that killed the process that made it."""
+
+
 @dataclass
 class Halt:
-    """How a signal handler reaches a task that runs in its own process."""
+    """How a signal handler reaches a task that runs in its own process, and sees where it is.
+
+    The `beacon` holds four integers: a count of the calls of the user's code, and the cell,
+    stream and number of batches of the present call. The stream is -1 between calls. A runner's
+    beacon is memory that it shares with its worker.
+    """
 
     reason: str = ""  # once set, the task ends with the batch in hand
     exposed: bool = False  # whether the user's code is running, so that `Abandon` is safe
     thrown: bool = False  # whether it has been raised
+    beacon: Any = field(default_factory=lambda: array.array("q", [0, 0, -1, 0]))
+    give_up_at: float = math.inf  # by `time.monotonic`: abandon the call then, but not the run
+    abandoning: Callable[[], None] = lambda: None
+
+    def calling(self, cell: int, stream: int, batches: int = 1) -> None:
+        beacon = self.beacon
+        beacon[0] += 1
+        beacon[1], beacon[2], beacon[3] = cell, stream, batches
+
+    def go_on(self) -> None:
+        """Let tasks run again after one was given up for `give_up_at`."""
+        self.give_up_at, self.thrown = math.inf, self.thrown and bool(self.reason)
 
     def abandon(self) -> None:
         self.exposed, self.thrown = False, True
+        self.abandoning()
         raise Abandon
 
     def __enter__(self) -> None:
@@ -51,13 +77,15 @@ class RunningTask:
         self.deadline = self.began + task.seconds
         self.batches = 0
         self.recording = record
+        self.doomed, self.whole = task.doomed, task.whole
+        self.stepwise = task.strikes > 0  # one batch a call, so that a timeout knows which it was
 
     def over(self) -> bool:
         """Whether to stop. A task does at least one batch, unless the run itself is stopping."""
         if self.halt.reason:
             return True
         late = time.perf_counter() >= self.deadline or self.full.nbytes >= MOST_BYTES
-        return late and self.batches > 0
+        return late and self.batches > 0 and not self.whole
 
     def fail(
         self, tally: Tally, error: BaseException, cell: int, streams: range, step: int | None = None

@@ -1,0 +1,1 @@
+"""The runner: a child process of a worker that holds only the user's program."""

@@ -1,0 +1,115 @@
+"""The main program of a runner: load a job, do its tasks in the main thread, and forget it."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import pickle
+import platform
+import signal
+import socket
+import sys
+import threading
+import traceback
+from typing import NoReturn
+
+from mcdist.engine import process
+from mcdist.engine.plan import version_changes, versions
+from mcdist.engine.runner import arrival, wire
+from mcdist.engine.runner.errors import Shipped
+from mcdist.engine.runner.listening import LogCollector, perform
+from mcdist.jobs.tasks.handover import Unportable
+from mcdist.jobs.tasks.running import Halt
+from mcdist.records.work import Outcome
+
+# By the hash of a job's code: the longest that its first task has taken here, compiling included.
+_setups: dict[str, float] = {}
+
+
+class _Guest(contextlib.ExitStack):
+    """One run's job and context. Closing it puts the process back as it was."""
+
+    def __init__(self, surroundings: bytearray, payload: bytearray, beacon: memoryview) -> None:
+        super().__init__()
+        environment, folder, sys.path[:], sys.argv[:] = pickle.loads(surroundings)
+        os.environ.clear()
+        os.environ.update(environment)
+        os.chdir(folder)
+        self._halt, self._logs = Halt(beacon=beacon), self.enter_context(LogCollector())
+        self._fault: Unportable | None = None
+        try:
+            self._parcel, self._program = self.enter_context(arrival.unpacked(payload))
+        except Exception as error:
+            self._fault = Unportable(
+                f"A worker cannot load the job: {type(error).__name__}: {error}. Install the "
+                "libraries that the job uses in the workers' environment."
+            )
+            self._fault.__cause__ = error
+
+    def answer(self, task: bytearray) -> bytes:
+        outcome = Outcome(error=self._fault) if self._fault else self._outcome(task)
+        if outcome.error is not None:
+            outcome.error = Shipped.of(outcome.error)
+        return pickle.dumps(outcome, protocol=5)
+
+    def _outcome(self, task: bytearray) -> Outcome:
+        parcel = self._parcel
+        outcome = perform(self._program, pickle.loads(task), self._halt)
+        outcome.host, outcome.logs = platform.node() or "unnamed", self._logs.take()
+        for warned in outcome.warnings:
+            warned.kind = None
+        if outcome.cold:
+            outcome.setup = _setups[parcel.code] = max(_setups.get(parcel.code, 0), outcome.seconds)
+            if changes := version_changes(parcel.versions, versions()):
+                outcome.hazards.append(
+                    f"A worker has other libraries than this process ({changes}), so the numbers "
+                    "may depend on where each batch ran. Install the same versions everywhere."
+                )
+        return outcome
+
+
+def serve(descriptor: int, beacon: memoryview) -> NoReturn:
+    status, channel = 0, socket.socket(fileno=descriptor)
+    try:
+        os.set_inheritable(descriptor, False)
+        process.in_runner = True
+        process.keep_freed_memory(worker=True)
+        if sys.stdout is not None:
+            sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _answer(channel, beacon)
+    except (ConnectionError, KeyboardInterrupt):  # the worker has gone, or wants no more
+        pass
+    except BaseException:
+        traceback.print_exc()
+        status = 1
+    finally:
+        os._exit(status)
+
+
+def _answer(channel: socket.socket, beacon: memoryview) -> None:
+    channel.setblocking(True)
+    me, handlers = os.getpid(), {n: signal.getsignal(n) for n in signal.valid_signals()}
+    while True:
+        guest = _Guest(wire.receive(channel)[1], wire.receive(channel)[1], beacon)
+        wire.send(channel, wire.LOAD, b"")
+        while (message := wire.receive(channel))[0] == wire.TASK:
+            answer = guest.answer(message[1])
+            if os.getpid() != me:  # a copy that the job forked, and did not end
+                return
+            _flush()
+            wire.send(channel, wire.TASK, answer)
+            del answer, message
+        guest.close()
+        del guest
+        signal.alarm(0)
+        for number, handler in handlers.items():
+            if handler is not None and signal.getsignal(number) != handler:
+                signal.signal(number, handler)
+        wire.send(channel, wire.END, b"clean" * (threading.active_count() == 1))
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            stream.flush()

@@ -1,0 +1,281 @@
+"""Ordinary programs give the same bits here and on workers that cannot import them."""
+
+import decimal
+import importlib
+import logging
+import multiprocessing
+import os
+import random
+import signal
+import sys
+import textwrap
+import threading
+import time
+import warnings
+
+import numpy as np
+import pytest
+from core_models import ar1, dispersed
+
+import mcdist
+from mcdist import IID, Chains, MonteCarloWarning
+from mcdist.engine.driver import Driver
+from mcdist.jobs.introspection import is_users_file
+
+pytestmark = pytest.mark.filterwarnings("error::mcdist.MonteCarloWarning")
+
+
+def once(fn, **options):
+    return IID(fn, vectorized=False, **options)
+
+
+@pytest.fixture
+def both(cluster):
+    """Runs a job on the cluster and then here, and returns the result, which must be one."""
+
+    def run(job, n, **options):
+        there = mcdist.run(job, n, seed=1, client=cluster[0], **options)
+        assert there.digest == mcdist.run(job, n, seed=1, workers=1, **options).digest
+        return there
+
+    return run
+
+
+@pytest.fixture
+def write(tmp_path, monkeypatch):
+    """Writes modules to a folder that only this process has on its path, and imports the first."""
+    monkeypatch.syspath_prepend(tmp_path)
+    before = set(sys.modules)
+
+    def modules(**sources):
+        for name, source in sources.items():
+            path = tmp_path / f"{name.replace('__', '/', 1)}.py"
+            path.parent.mkdir(exist_ok=True)
+            path.write_text(textwrap.dedent(source))
+        importlib.invalidate_caches()
+        return importlib.import_module(next(iter(sources)).replace("__", "."))
+
+    yield modules
+    for name in set(sys.modules) - before:
+        if str(tmp_path) in repr(sys.modules[name]):
+            del sys.modules[name]
+
+
+def test_a_module_has_one_namespace(both, write):
+    model = write(
+        queue_model="""
+        RATE, CALLS = 1.0, 0
+        def wait(rng, n):
+            global CALLS
+            CALLS += 1
+            return rng.exponential(1 / RATE, n)
+        """
+    )
+
+    def simulate(rng, n, rate):
+        model.RATE = rate
+        return model.wait(rng, n)
+
+    means = both(IID(simulate), 1000, sweep={"rate": [1, 2, 4]}).draws, model.CALLS
+    table = mcdist.run(IID(simulate), 1000, seed=1, sweep={"rate": [1, 2, 4]}).summary()["mean"]
+    assert table.tolist() == pytest.approx(table.iloc[0] / np.array([1, 2, 4]))
+    assert means[1] < 10
+
+
+def test_imports_inside_a_function(both, write):
+    main = write(
+        shop__main="""
+        def draw(rng):
+            from . import settings
+            import shop.late
+            return settings.SCALE * shop.late.noise(rng)
+        """,
+        shop__settings="SCALE = 1",
+        shop__late="from later import SHIFT\ndef noise(rng):\n    return SHIFT + rng.random()",
+        later="SHIFT = 5",
+    )
+    importlib.import_module("shop.settings").SCALE = 3
+    assert both(once(main.draw), 5).draws["x"][0] == 3 * (5 + mcdist.stream(1, 0).random())
+
+
+def test_what_cannot_be_pickled_is_made_afresh_and_the_rest_is_sent(both, write):
+    model = write(
+        tables="""
+        import sqlite3
+        SCALE, DATABASE = 1, sqlite3.connect(":memory:")
+        def draw(rng):
+            return SCALE * DATABASE.execute("select 7").fetchone()[0]
+        """
+    )
+    model.SCALE = 2
+    with pytest.warns(MonteCarloWarning, match="tables.DATABASE cannot be sent"):
+        assert both(once(model.draw), 3).draws["x"].values.tolist() == [14] * 3
+
+
+def test_nothing_of_one_run_is_seen_by_the_next_on_the_same_runners(cluster, write):
+    model = write(leaky="SEEN = []")
+
+    def look(rng):
+        model.SEEN.append(0)
+        return {"pid": os.getpid(), "calls": len(model.SEEN), "digits": decimal.getcontext().prec}
+
+    def run():
+        with pytest.warns(MonteCarloWarning, match="two different answers"):
+            return mcdist.run(once(look), 30, client=cluster[0]).draws
+
+    with decimal.localcontext(prec=7):
+        first = run()
+    second = run()
+    assert set(first["pid"].values) & set(second["pid"].values)
+    assert (set(first["digits"].values), set(second["digits"].values)) == ({7}, {28})
+    assert all(own["calls"].min() == 1 for _, own in second.groupby("pid"))
+    assert model.SEEN == []
+
+
+def test_what_pip_put_in_a_folder_is_a_library(tmp_path):
+    (tmp_path / "tool-1.0.dist-info").mkdir()
+    (tmp_path / "tool-1.0.dist-info" / "RECORD").write_text("tool/__init__.py,sha256=x,1\n")
+    assert not is_users_file(str(tmp_path / "tool" / "inner.py"), "tool.inner")
+    assert not is_users_file(str(tmp_path / "tool" / "__init__.py"), "tool")
+    assert is_users_file(str(tmp_path / "mine.py"), "mine")
+
+
+def square(x):
+    return x * x
+
+
+def test_pools_alarms_and_the_random_module(both):
+    def ring(*_):
+        raise TimeoutError
+
+    def replicate(rng):
+        random.seed(int(rng.integers(2**31)))
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            total = sum(pool.map(square, [random.random(), 2]))
+        handler = signal.signal(signal.SIGVTALRM, ring)  # pytest has SIGALRM
+        try:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.001)
+            while True:
+                pass
+        except TimeoutError:
+            return total + random.random()
+        finally:
+            signal.signal(signal.SIGVTALRM, handler)
+
+    assert (both(once(replicate), 3).draws["x"] > 4).all()
+
+
+def test_filters_and_numpys_error_state_arrive(both):
+    class Stiff(UserWarning):
+        pass
+
+    def fit(rng):
+        if (u := rng.random()) < 0.2:
+            warnings.warn("did not converge", Stiff, stacklevel=1)
+        return np.float64(1) / (u < 0.9)
+
+    uniforms = np.array([mcdist.stream(1, i).random() for i in range(50)])
+    with pytest.warns(MonteCarloWarning, match="failed"), np.errstate(divide="raise"):
+        warnings.simplefilter("error", Stiff)
+        failed = [one.stream for one in both(once(fit), 50, on_error="record").failures]
+    assert failed == np.flatnonzero((uniforms < 0.2) | (uniforms >= 0.9)).tolist()
+
+
+def test_jax_keeps_the_callers_precision(cluster):
+    jax = pytest.importorskip("jax")
+
+    def bits(rng):
+        import jax
+
+        return 8 * jax.dtypes.canonicalize_dtype(float).itemsize
+
+    jax.config.update("jax_enable_x64", True)
+    try:
+        assert mcdist.run(once(bits), 1, client=cluster[0]).draws["x"].item() == 64
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize("here", [True, False])
+def test_warnings_are_counted_by_cell_and_stream(cluster, monkeypatch, here):
+    drivers, finish = [], Driver.finish
+    monkeypatch.setattr(Driver, "finish", lambda d, done: drivers.append(d) or finish(d, done))
+
+    def noisy(rng, times):
+        for _ in range(times * ((u := rng.random()) < 0.3)):
+            warnings.warn("stiff", RuntimeWarning, stacklevel=1)
+        return u
+
+    where = {"workers": 1} if here else {"client": cluster[0]}
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("default")
+        mcdist.run(once(noisy), 40, seed=1, sweep={"times": [1, 2]}, **where)
+    low = [i for i in range(40) if mcdist.stream(1, i).random() < 0.3]
+    (warned,) = drivers[0].echo.warnings
+    assert warned.counts == {(cell, i): cell + 1 for cell in (0, 1) for i in low}
+    (shown,) = [one for one in said if one.category is RuntimeWarning]
+    assert str(shown.message).startswith(
+        f"stiff [{3 * len(low)} times, first in replicate {low[0]}"
+    )
+
+
+def test_log_records_come_back_at_the_callers_level(cluster, caplog):
+    def chatty(rng):
+        logging.getLogger("model").info("step %d", 3)
+        logging.getLogger("model").debug("detail")
+        return rng.random()
+
+    with caplog.at_level(logging.INFO, "model"):
+        mcdist.run(once(chatty), 20, client=cluster[0])
+    said = [record.getMessage() for record in caplog.records if record.name == "model"]
+    assert said == ["step 3", "step 3 [20 times]"]
+
+
+def test_the_environment_and_mapped_files_reach_local_workers_alone(cluster, tmp_path, monkeypatch):
+    np.save(tmp_path / "table.npy", np.arange(100.0))
+    table = np.load(tmp_path / "table.npy", mmap_mode="r")[90:10:-2]
+    monkeypatch.setenv("A_SECRET", "1")
+
+    def look(rng):
+        mapped = getattr(table, "filename", None) is not None
+        return {"mapped": mapped, "secret": "A_SECRET" in os.environ, "x": table[3]}
+
+    local = mcdist.run(once(look), 1, timeout=600, workers=1).draws
+    with pytest.warns(MonteCarloWarning, match="'mapped'.*the workers do not share"):
+        theirs = mcdist.run(once(look), 1, client=cluster[0]).draws
+    assert [one.item() for one in local.values()] == [True, True, 84]
+    assert [one.item() for one in theirs.values()] == [False, False, 84]
+
+
+def test_a_second_run_compiles_nothing(cluster):
+    numba = pytest.importorskip("numba")
+    double = numba.njit(lambda x: 2 * x)
+
+    def look(rng):
+        known = len(double.signatures)
+        time.sleep(double(0.005))
+        return {"known": known, "pid": os.getpid()}
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        first, second = (mcdist.run(once(look), n, client=cluster[0]).draws for n in (1, 40))
+    assert set(second["known"].values[second["pid"] == first["pid"].item()]) == {1}
+
+
+def test_global_seeding_is_the_same_everywhere(both):
+    from scipy import stats
+
+    frozen, uniform = stats.norm(), random.random
+    both(once(lambda rng: frozen.rvs() + uniform(), seeding="global"), 30)
+    walk = Chains(lambda rng, x: x / 2 + np.random.rand(), lambda rng: uniform(), seeding="global")
+    both(walk, 300)
+
+
+def test_a_state_that_cannot_move_stays_in_one_process(both):
+    job = Chains(
+        lambda rng, state: (ar1(rng, state[0]), state[1]),
+        lambda rng: (dispersed(rng), threading.Lock()),
+        observe=lambda state: state[0],
+    )
+    with pytest.warns(MonteCarloWarning, match="each chain starts again"):
+        assert both(job, 300).complete
