@@ -1,11 +1,13 @@
 """The runner's speed and memory, each beside a peer in the same run.
 
     python scripts/bench_runner.py [bridge] [cold] [replicates] [chains] [memory] [small] [tasks]
+        [runner]
 
 It needs the `bench` extra, two idle cores and about eight minutes.
 """
 
 import os
+import pickle
 import subprocess
 import sys
 import time
@@ -183,10 +185,10 @@ def tasks():
 
     count, submit = 0, Remote.submit
 
-    def counting(self, task):
+    def counting(self, *order):
         nonlocal count
         count += 1
-        submit(self, task)
+        submit(self, *order)
 
     Remote.submit, driver._REMOTE_SECONDS, driver._TASKS_A_SECOND = (
         counting,
@@ -203,8 +205,59 @@ def tasks():
     line("workers that one core could feed with tasks of 10 s", f"{10 / cost:,.0f}", "target 1,000")
 
 
+def runner():
+    """What the runner process and the test by repeating add to a run."""
+    import numba
+
+    from mcdist.engine import driver
+    from mcdist.engine.plan import plan
+    from mcdist.engine.repeat import Repeater
+    from mcdist.engine.runner import shipping, wire
+    from mcdist.engine.runner.context import Context
+    from mcdist.engine.runner.handle import Runner
+    from mcdist.records.work import Span, Task
+
+    job = mcdist.IID(MODEL["bridge"])
+    small = plan(mcdist.IID(MODEL["bridge"], batch_size=1), 1)
+    payload, task = shipping.dump(small, Context.here(), True), Task((Span(0, 0, 1),), 1)
+    children = []
+
+    def start():
+        children.append(Runner())
+        children[-1].load("run", payload, lambda call: None)
+
+    starting = best(start)
+    there = best(lambda: children[0].ask(wire.TASK, [pickle.dumps(task)], lambda call: None), 200)
+    hop = there - best(lambda: small.run(task), 200)
+    for child in children:
+        child.close()
+    line("seconds to start a runner and load a job", f"{starting:.2f}", "target 0.5")
+    line("microseconds that it adds to a task", f"{1e6 * hop:.0f}")
+
+    testing, test = [], Repeater.test
+
+    def timed(*arguments):
+        began, verdict = time.perf_counter(), test(*arguments)
+        testing.append(time.perf_counter() - began)
+        return verdict
+
+    with local_cluster(2) as (client, _), mock.patch.object(Repeater, "test", timed):
+        warm = best(lambda: mcdist.run(job, 2**27, seed=1, client=client, progress=False))
+        share = hop / driver._REMOTE_SECONDS[0] + min(testing) / warm
+        line(f"share of a warm run of {warm:.1f} s, with the test", f"{share:.2%}", "target 3%")
+        step = numba.njit(lambda rng, x: 0.5 * x + rng.normal())
+        chains = mcdist.Chains(step, 0.0)
+        first, second = (best(lambda: mcdist.run(chains, 1000, client=client), 1) for _ in "12")
+        line(
+            f"a second short run of compiled chains: {second:.2f} s, over the first",
+            f"{second / first:.2f}",
+        )
+
+
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (bridge, cold, replicates, chains, memory, small, tasks)}
+    parts = {
+        f.__name__: f for f in (bridge, cold, replicates, chains, memory, small, tasks, runner)
+    }
     for name in sys.argv[1:] or parts:
         print(parts[name].__doc__)
         parts[name]()

@@ -1,18 +1,21 @@
 """Kill runs with SIGKILL at random moments, resume them, and compare with unbroken runs.
 
-    python scripts/kill_study.py [--kills 200]
+    python scripts/kill_study.py [--kills 200] [--runner-kills 40]
 
 Each life is a forked copy of this process, so it spends its time on the run and not on imports.
 Parts are written as often as possible, so that many kills land in the middle of a write.
+Then runners, their guards and their workers are killed under runs that must carry on unharmed.
 """
 
 import argparse
+import contextlib
 import itertools
 import os
 import random
 import signal
 import sys
 import tempfile
+import threading
 import time
 import traceback
 import warnings
@@ -95,9 +98,52 @@ def stored_parts(store):
     return len(found.part_names())
 
 
+def kill_below(chance, most, over, victims):
+    """Until `over` is set, kill up to `most` of the local cluster's processes that are at work."""
+    while len(victims) < most and not over.wait(chance.uniform(0.05, 0.6)):
+        with contextlib.suppress(psutil.Error, IndexError):
+            guards = [guard for w in psutil.Process().children() for guard in w.children()]
+            runner = chance.choice([runner for guard in guards for runner in guard.children()])
+            if sum(runner.cpu_times()[:2]) > 0.4:  # past its imports, so that work gets done
+                family = [runner, runner.parent(), runner.parent().parent()]
+                (victim,) = chance.choices(range(3), weights=[8, 1, 1])
+                family[victim].kill()
+                victims.append((victim, runner))
+
+
+def kill_runners(kills, chance, expected):
+    """Returns how many runs had a wrong digest, or left a process behind."""
+    from mcdist.engine.cluster.local import local_cluster
+
+    total = wrong = 0
+    print(f"{'case':12}{'runners':>8}{'guards':>8}{'workers':>8}  digest", flush=True)
+    with local_cluster(2) as (client, _):
+        for case in itertools.cycle(CASES):
+            if total >= kills:
+                break
+            (job, n, options), over, victims = CASES[case], threading.Event(), []
+            # Two at most, since a call that is killed three times running is taken to be at fault.
+            most = min(2, kills - total)
+            killer = threading.Thread(target=kill_below, args=(chance, most, over, victims))
+            killer.start()
+            try:
+                digest = mcdist.run(job, n, seed=1, client=client, progress=False, **options).digest
+            finally:
+                over.set()
+                killer.join()
+            left = psutil.wait_procs([runner for _, runner in victims], timeout=10)[1]
+            verdict = "WRONG" if digest != expected[case] else "LEFT RUNNING" if left else "equal"
+            total, wrong = total + len(victims), wrong + (verdict != "equal")
+            counts = "".join(f"{sum(kind == k for kind, _ in victims):8}" for k in range(3))
+            print(f"{case:12}{counts}  {verdict}", flush=True)
+    print(f"{total} kills under a run, {wrong} wrong")
+    return wrong
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--runner-kills", type=int, default=40)
     parser.add_argument(
         "--life", type=float, default=0.15, help="the longest, in processor seconds"
     )
@@ -122,6 +168,8 @@ def main():
             f"{case:12}{kills:6}{advanced:16}{torn:12}  {'equal' if same else 'WRONG'}", flush=True
         )
     print(f"{total} kills, {wrong} wrong digests")
+    if options.runner_kills:
+        wrong += kill_runners(options.runner_kills, chance, expected)
     sys.exit(bool(wrong))
 
 

@@ -160,7 +160,7 @@ def test_a_stopped_worker_is_replaced_and_an_adaptive_cluster_is_asked_to_grow(
 
     def show(progress, fraction, words):
         targets.append(client.sync(client.scheduler.adaptive_target))
-        if fraction > 2e-5 and targets[-1] > 4:
+        if fraction > 4e-4 and targets[-1] > 4:
             os.kill(os.getpid(), signal.SIGUSR1)
 
     monkeypatch.setattr("mcdist.engine.progress.Progress.show", show)
