@@ -17,8 +17,9 @@ from mcdist.engine.forks import forks_start_plain
 from mcdist.engine.hazard_watch import HazardWatch
 from mcdist.engine.lookout import Lookout
 from mcdist.engine.process import keep_freed_memory
-from mcdist.engine.progress import Progress, duration
+from mcdist.engine.progress import Progress
 from mcdist.engine.repeat import Repeater
+from mcdist.engine.reporter import Reporter
 from mcdist.engine.runner.descendants import Started
 from mcdist.engine.runner.handle import Death
 from mcdist.engine.runner.listening import perform
@@ -28,7 +29,6 @@ from mcdist.engine.stored.resume import Resumer
 from mcdist.errors import warn
 from mcdist.jobs.tasks.handover import Immovable, Unportable
 from mcdist.jobs.tasks.program import Program
-from mcdist.jobs.tasks.running import place
 from mcdist.records.kept_draws import check_room
 from mcdist.records.ledger import Ledger
 from mcdist.records.work import Outcome, Task
@@ -38,7 +38,6 @@ _REMOTE_SECONDS = (0.5, 5.0)
 # Tasks are long enough that a run asks the scheduler for at most this many a second.
 _TASKS_A_SECOND = 100
 _MOST_DROPS = 5
-_PATIENCE_SECONDS, _PATIENCE_BATCHES = 2.0, 5
 
 
 class Driver:
@@ -56,7 +55,7 @@ class Driver:
         timeout: float = math.inf,
     ) -> None:
         self.program, self.spec, self.ledger = program, program.spec, ledger
-        self.placement, self.stopper, self.progress = placement, stopper, progress
+        self.placement, self.stopper = placement, stopper
         self.resumer, self.shard = resumer, shard
         self.pace = Pace()
         self.schedule: Schedule
@@ -71,6 +70,7 @@ class Driver:
         self._repeater = Repeater(program, self.pace, stopper.halt)
         self._hazards = HazardWatch(self._repeater, ledger, resumer)
         self._lookout, self._started = Lookout(stopper.halt, self._report_long_call), Started()
+        self._reporter = Reporter(progress, self.spec, self.pace, placement, self._lookout, shard)
         stopper.halt.abandoning = self._started.end  # before the job loses sight of them
 
     def __enter__(self) -> Driver:
@@ -86,7 +86,8 @@ class Driver:
     def finish(self, done: bool) -> dict[str, str]:
         """Settle what is still open, and return the notes that the result should have."""
         self._hazards.give_up(stored=done)
-        notes = {"untested": self._hazards.untested, "held_up": "" if done else self._held_up()}
+        held_up = "" if done else self._reporter.held_up()
+        notes = {"untested": self._hazards.untested, "held_up": held_up}
         return {name: words for name, words in notes.items() if words}
 
     @property
@@ -211,7 +212,7 @@ class Driver:
                     break
                 spans = tuple(map(self.program.portable, task.spans))
                 task = dataclasses.replace(task, spans=spans)
-                remote.submit(task, self._deaths.timeout, self._patience)
+                remote.submit(task, self._deaths.timeout, self._reporter.patience)
             arrival = remote.collect(0.05)
         except Unportable as error:
             return self._come_home(error, task)
@@ -312,38 +313,9 @@ class Driver:
         if not taken_back:
             self._accept(task, Outcome(fingerprint="" if task.spare else "failed"))
 
-    @property
-    def _patience(self) -> float:
-        """How long a call may go on before it is said to hold the run up."""
-        return max(_PATIENCE_SECONDS, _PATIENCE_BATCHES * self.pace.seconds)
-
-    def _held_up(self) -> str:
-        remote = self.placement.remote
-        calls = filter(None, [self._lookout.call, remote.longest if remote else None])
-        call = max(calls, key=lambda call: call.seconds, default=None)
-        if call is None or call.seconds < self._patience:
-            return ""
-        where = place(self.spec, call.cell, range(call.stream, call.stream + 1))
-        return f"held up for {duration(call.seconds)} by {where}"
+    def _report(self) -> None:
+        self._reporter.show(self.schedule, self.stage)
 
     def _report_long_call(self) -> None:
-        if self._held_up():
+        if self._reporter.held_up():
             self._report()
-
-    def _fraction(self) -> float:
-        batches = (self.ledger.batches - self.spec.first_batch) * self.spec.tracks
-        total = batches / (self.shard[1] if self.shard else 1)
-        return max(0.0, 1 - self.schedule.left / total)
-
-    def _report(self) -> None:
-        if not self.progress.due:
-            return
-        remote = self.placement.remote
-        slots = 1 if remote is None else remote.slots
-        words = f"{slots} worker{'s' * (slots != 1)}" if slots else "waiting for workers"
-        if held_up := self._held_up():
-            words += f", {held_up}"
-        elif slots and self.pace.known:
-            parallel = max(1, min(slots, self.schedule.breadth))
-            words += f", about {duration(self.schedule.left * self.pace.seconds / parallel)} left"
-        self.progress.show(self._fraction(), f"{self.stage}{words}")

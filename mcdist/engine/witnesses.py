@@ -6,6 +6,8 @@ import contextlib
 import dataclasses
 from dataclasses import dataclass
 
+import numpy as np
+
 from mcdist.engine.schedule import Pace
 from mcdist.jobs.introspection import is_foreign, reachable
 from mcdist.jobs.tasks.handover import Live, Unportable
@@ -53,7 +55,7 @@ class Witnesses:
         if span.start < 0 or not (far or self._suspicious) or self._copied:
             return
         self._copied, held = (task, None), reachable(span.carry.state, code=False)
-        small = sum(getattr(item, "nbytes", 0) for item in held) < _MOST_STATE_BYTES
+        small = sum(a.nbytes for a in held if isinstance(a, np.ndarray)) < _MOST_STATE_BYTES
         if small and not is_foreign(held):  # a library's object may not survive the copy
             with contextlib.suppress(Unportable):
                 self._copied = task, self.program.portable(span)

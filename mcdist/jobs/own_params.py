@@ -75,7 +75,8 @@ class _Copy:
     def __init__(self, original: Any) -> None:
         self.original, self._first = original, _Survey(original)
         self.nbytes = self._first.nbytes
-        self._seconds, self._looks = 0.0, 0
+        self._seconds, self._looks, self._looked = 0.0, 0, 0
+        self.skipped = False  # whether a look was left out just before the last
         self.renew()
 
     def fresh(self) -> Any:
@@ -90,6 +91,7 @@ class _Copy:
         self._looks += 1
         if self._seconds > _QUICK_SECONDS and self._looks.bit_count() > 1:
             return False
+        self.skipped, self._looked = self._looks > self._looked + 1, self._looks
         began = time.thread_time()
         try:
             return _Survey(self.value).digest != self._digest
@@ -110,6 +112,7 @@ class OwnParams:
         self._apart = apart
         self._copies: dict[tuple[int, int], _Copy | None] = {}
         self._used: dict[_Copy, str] = {}
+        self.late: list[str] = []  # names whose changes may have reached work that was handed in
 
     def _copy(self, value: Any, cell: int = 0) -> _Copy | None:
         if isinstance(value, ATOMS) and not isinstance(value, np.ndarray):
@@ -141,5 +144,6 @@ class OwnParams:
         used, self._used = self._used, {}
         changed = [held for held in used if held.edited()]
         for held in changed if renew else ():
+            self.late += [used[held]] if held.skipped else []
             held.renew()
         return [used[held] for held in changed]

@@ -16,8 +16,8 @@ CAPTURED = (
     "the result. " + _FIX + " (for SciPy, pass random_state=rng)."
 )
 EDITED = (
-    "The job changes its parameter {!r}, so a chain's numbers depend on what ran before it. Keep "
-    "what changes in the chain's state."
+    "The job changes its parameter {!r}, so its numbers depend on what ran before. Have it work "
+    "on a copy, or keep what changes in the chain's state."
 )
 DUPLICATED = (
     "Two batches on different streams gave the very same samples, so draws are duplicated and "

@@ -60,7 +60,7 @@ _LIBRARIES: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], object]]]
 
 
 def class_name(kind: type) -> tuple[str, str]:
-    return kind.__module__, kind.__name__
+    return kind.named if isinstance(kind, _ByName) else (kind.__module__, kind.__name__)
 
 
 class _ByName(type):

@@ -123,6 +123,7 @@ class Program:
                 restarting()
                 outcome = self._attempt(task, halt)
         outcome.suspicions += map(EDITED.format, edited)
+        outcome.hazards += map(EDITED.format, self._own.late)
         outcome.remarks += [
             f"The job changes its parameter {name!r}, so each call is given a fresh copy of it. "
             "If the job copies it first, this warning goes."

@@ -100,7 +100,7 @@ def test_a_stop_names_what_held_the_run_up_and_ends_its_processes(
         return u
 
     monkeypatch.setattr("mcdist.engine.progress.Progress.show", show)
-    monkeypatch.setattr("mcdist.engine.driver._PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr("mcdist.engine.reporter._PATIENCE_SECONDS", 0.5)
     where = {"workers": 1} if here else {"client": cluster[0]}
     with pytest.warns(MonteCarloWarning, match=r"held up for \d+ s by replicate 3 "):
         mcdist.run(IID(external, vectorized=False), 9, seed=1, progress=True, **where)
