@@ -7,6 +7,7 @@ import signal
 
 from mcdist.engine.runner.handle import Death
 from mcdist.engine.schedule import ALONE, Schedule
+from mcdist.jobs.tasks.chain_batches import REHEARSED_STEPS
 from mcdist.jobs.tasks.running import WorkerDied, place
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span, Task
@@ -23,6 +24,11 @@ class Deaths:
     def __init__(self, spec: Spec, timeout: float, recording: bool) -> None:
         self.spec, self.timeout, self.recording = spec, timeout, recording
         self.unexplained = 0  # runners in a row that died outside the user's functions
+
+    def timeout_of(self, task: Task) -> float:
+        """A rehearsal takes its steps in one call, however few of them make a batch."""
+        steps = self.spec.batch_size * self.spec.thin
+        return self.timeout * (1 if task.spans else max(1, 2 * REHEARSED_STEPS / steps))
 
     def of_runner(self, task: Task, death: Death, schedule: Schedule, slots: int) -> bool:
         """Take the task back. Returns False if it is a rehearsal, which is given up instead."""

@@ -212,7 +212,7 @@ class Driver:
                     break
                 spans = tuple(map(self.program.portable, task.spans))
                 task = dataclasses.replace(task, spans=spans)
-                remote.submit(task, self._deaths.timeout, self._reporter.patience)
+                remote.submit(task, self._deaths.timeout_of(task), self._reporter.patience)
             arrival = remote.collect(0.05)
         except Unportable as error:
             return self._come_home(error, task)

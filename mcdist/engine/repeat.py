@@ -22,6 +22,7 @@ from mcdist.engine.schedule import Pace
 from mcdist.engine.witnesses import Witness, Witnesses
 from mcdist.jobs.introspection import values_put_back
 from mcdist.jobs.seeding import globals_put_back
+from mcdist.jobs.tasks.chain_batches import REHEARSED_STEPS
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import Halt, place
 from mcdist.records import hazard_messages
@@ -33,7 +34,6 @@ MOST_SECONDS, MOST_SHARE = 1.0, 0.02
 # Where nothing is suspected, a piece is cut down to this many seconds, or this share of the run.
 _AMPLE_SECONDS, _AMPLE_SHARE = 0.003, 0.003
 _AMPLE_WARM_UP = 0.1
-_REHEARSAL_STEPS = 2 * 32
 # A piece that takes this much longer here than it was allowed is given up.
 _OVERRUN_FACTOR, _OVERRUN_SECONDS = 3, 10.0
 # Differences, relative to a column's size, that rounding explains: on one machine, and on two.
@@ -102,7 +102,7 @@ class Repeater:
         return ""
 
     def _rehearsal_seconds(self) -> float:
-        steps = _REHEARSAL_STEPS * min(self.spec.tracks, 8)
+        steps = 2 * REHEARSED_STEPS * min(self.spec.tracks, 8)
         return self.pace.seconds * steps / (self.spec.batch_size * self.spec.thin)
 
     def _rehearsals_differ(self) -> bool:

@@ -29,6 +29,7 @@ from mcdist.streams.addresses import Streams
 _CALL_SECONDS = 0.04
 _CALL_BYTES = 2**20
 _REHEARSAL_STEPS = 8
+REHEARSED_STEPS = 4 * _REHEARSAL_STEPS  # in all: warm-up, and three times as many draws
 
 
 class ChainCell:
