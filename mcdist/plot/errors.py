@@ -13,6 +13,7 @@ import xarray as xr
 
 from mcdist.analysis.diagnostics.batch_means import batch_means as ladder_of
 from mcdist.analysis.draws.columns import Source
+from mcdist.analysis.draws.inputs import short_chains
 from mcdist.analysis.estimators import mean_chains
 from mcdist.analysis.estimators.base import Request, estimate_cell
 from mcdist.analysis.results.display import to_error
@@ -186,7 +187,8 @@ def ladder_painter(x: Any) -> Callable[[Axes, Panel], None]:
         if unfit(axes, panel, shortest=8):
             return
         if panel.source is not None:
-            found = ladder_of(panel.each_chain())
+            with short_chains():
+                found = ladder_of(panel.each_chain())
         else:
             assert panel.cell is not None
             spec = panel.cell.record.spec

@@ -8,7 +8,6 @@ DataArray, and the rest give a Dataset. A NaN always comes with a warning that g
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.analysis.diagnostics.per_column import from_summary, reduce_draws
-from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of
+from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of, short_chains
 from mcdist.arguments import choice, whole
 from mcdist.errors import InputError, warn
 from mcdist.stats.chains import autocorrelation as auto
@@ -91,8 +90,7 @@ def rhat(
             "or the number of groups of chains that shared a start."
         )
     if method == "nested":
-        with warnings.catch_warnings():  # many short chains are what this method is for
-            warnings.filterwarnings("ignore", ".* which reads as .* chains of")
+        with short_chains():
             groups = _groups(superchains, chain_lengths(as_dataset(x)))
             nested = partial(convergence.rhat_nested, groups=groups)
             return reduce_draws(x, var_names, "R-hat", nested, shortest=1)

@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -90,6 +92,14 @@ def as_dataset(x: Any, *, weighted: bool = False) -> xr.Dataset:
         found = found.expand_dims("chain" if "chain" in found.coords else {"chain": [0]})
     # Each variable keeps the order of its own axes, which Dataset.transpose would not promise.
     return found.assign({name: found[name].transpose("chain", "draw", ...) for name in names})
+
+
+@contextmanager
+def short_chains() -> Iterator[None]:
+    """Within this, an array with more chains than draws is known to be the right way round."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* which reads as .* chains of")
+        yield
 
 
 def chain_lengths(draws: xr.Dataset | xr.DataArray) -> np.ndarray:
