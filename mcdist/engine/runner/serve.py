@@ -69,7 +69,7 @@ class _Guest(contextlib.ExitStack):
 
 
 def serve(descriptor: int, beacon: memoryview) -> NoReturn:
-    status, channel = 0, socket.socket(fileno=descriptor)
+    channel = socket.socket(fileno=descriptor)
     try:
         os.set_inheritable(descriptor, False)
         process.in_runner = True
@@ -79,12 +79,11 @@ def serve(descriptor: int, beacon: memoryview) -> NoReturn:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         _answer(channel, beacon)
     except (ConnectionError, KeyboardInterrupt):  # the worker has gone, or wants no more
-        pass
+        os._exit(0)  # here, before the job is collected and starts to tidy up
     except BaseException:
         traceback.print_exc()
-        status = 1
     finally:
-        os._exit(status)
+        os._exit(1)
 
 
 def _answer(channel: socket.socket, beacon: memoryview) -> None:
@@ -96,7 +95,7 @@ def _answer(channel: socket.socket, beacon: memoryview) -> None:
         while (message := wire.receive(channel))[0] == wire.TASK:
             answer = guest.answer(message[1])
             if os.getpid() != me:  # a copy that the job forked, and did not end
-                return
+                os._exit(0)
             _flush()
             wire.send(channel, wire.TASK, answer)
             del answer, message
