@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import signal
 
-from mcdist.engine.runner.handle import Death
+from mcdist.engine.runner.beacon import Death
 from mcdist.engine.schedule import ALONE, Schedule
 from mcdist.jobs.tasks.chain_batches import REHEARSED_STEPS
 from mcdist.jobs.tasks.running import WorkerDied, place

@@ -20,8 +20,8 @@ from mcdist.engine.process import keep_freed_memory
 from mcdist.engine.progress import Progress
 from mcdist.engine.repeat import Repeater
 from mcdist.engine.reporter import Reporter
+from mcdist.engine.runner.beacon import Death
 from mcdist.engine.runner.descendants import Started
-from mcdist.engine.runner.handle import Death
 from mcdist.engine.runner.listening import perform
 from mcdist.engine.schedule import Pace, Schedule
 from mcdist.engine.signals import GRACE, INTERRUPTED, Stopper

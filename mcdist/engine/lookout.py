@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from mcdist.engine.runner.handle import Call
+from mcdist.engine.runner.beacon import Call
 from mcdist.jobs.tasks.running import Halt
 
 _LOOK_SECONDS = 0.25

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import logging
+import os
 import platform
 import threading
 import time
@@ -146,7 +147,7 @@ class Repeater:
             undo.enter_context(globals_put_back())
             if not self.program.warm:  # the job has run only on workers
                 undo.enter_context(values_put_back(self.program.reached))
-            if threading.current_thread() is threading.main_thread():
+            if os.name == "posix" and threading.current_thread() is threading.main_thread():
                 self.halt.give_up_at = time.monotonic() + seconds
                 undo.callback(self.halt.go_on)
             yield

@@ -107,7 +107,7 @@ class Stopper:
     def _handle(self, number: int, frame: Any) -> None:
         if number in (signal.SIGINT, signal.SIGTERM):
             self._ending = [number]
-        if number == signal.SIGUSR1 and time.monotonic() > self.halt.give_up_at:
+        if time.monotonic() > self.halt.give_up_at and number == signal.SIGUSR1:
             if self.halt.exposed:
                 self.halt.abandon()
         elif not self.halt.reason:

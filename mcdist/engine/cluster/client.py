@@ -21,8 +21,8 @@ import distributed
 
 from mcdist.engine.cluster import on_scheduler
 from mcdist.engine.plan import versions
+from mcdist.engine.runner.beacon import Call, Death
 from mcdist.engine.runner.errors import Shipped
-from mcdist.engine.runner.handle import Call, Death
 from mcdist.errors import InputError
 from mcdist.records.work import Outcome, Task
 

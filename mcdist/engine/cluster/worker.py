@@ -11,7 +11,8 @@ from typing import Any
 
 from mcdist.engine.cluster.on_scheduler import END
 from mcdist.engine.runner import wire
-from mcdist.engine.runner.handle import Call, Death, Gone, Runner
+from mcdist.engine.runner.beacon import Call, Death
+from mcdist.engine.runner.handle import Gone, Runner
 
 IDLE_SECONDS = 60.0
 """How long a runner waits for its client's next run."""

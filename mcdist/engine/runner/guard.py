@@ -15,8 +15,8 @@ import signal
 import sys
 import time
 
+from mcdist.engine.runner.beacon import PID, STATUS
 from mcdist.engine.runner.descendants import children, end_all
-from mcdist.engine.runner.wire import PID, STATUS
 
 UNWINDING = 1.0
 """Seconds that an interrupted job has to run its `finally` blocks and remove its files."""

@@ -14,9 +14,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from mcdist.engine.runner import wire
+from mcdist.engine.runner.beacon import CALL, PID, SHARED_BYTES, STATUS, STREAM, Call, Death
 from mcdist.engine.runner.descendants import Stillness, children
 from mcdist.engine.runner.guard import UNWINDING
 
@@ -32,26 +32,6 @@ _BOOT = (
     "from mcdist.engine.runner.guard import main; main(*map(int, sys.argv[2:]))"
 )
 _LOOK_SECONDS = 0.1
-
-
-@dataclass(frozen=True)
-class Call:
-    """The call of the user's code that a runner is in, and how long it has been there."""
-
-    cell: int
-    stream: int
-    batches: int
-    seconds: float
-
-
-@dataclass(frozen=True)
-class Death:
-    """How a runner ended without an answer. `call` is None if it was not in the user's code."""
-
-    call: Call | None = None
-    status: int = 0
-    late: bool = False  # it was ended for passing the timeout
-    blameless: bool = False  # it was stopped from outside, or its task was called off
 
 
 class Gone(Exception):
@@ -77,9 +57,9 @@ class Runner:
         self._channel, theirs = socket.socketpair()
         self._channel.settimeout(_LOOK_SECONDS)
         with theirs, tempfile.TemporaryFile() as file:
-            file.truncate(wire.SHARED_BYTES)
+            file.truncate(SHARED_BYTES)
             self._shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
-            self._shared[wire.STREAM] = -1
+            self._shared[STREAM] = -1
             handles = (theirs.fileno(), file.fileno())
             self._guard = subprocess.Popen(
                 [sys.executable, "-P", "-c", _BOOT, json.dumps(_path()), *map(str, handles)],
@@ -107,7 +87,7 @@ class Runner:
             if time.monotonic() > deadline:
                 raise Gone(Death())
 
-        self.run, pid = "", self._shared[wire.PID]
+        self.run, pid = "", self._shared[PID]
         try:
             clean = self.ask(wire.END, [b""], watch) == b"clean"
         except Gone:
@@ -122,15 +102,15 @@ class Runner:
 
         def call() -> Call | None:
             nonlocal seen, since
-            number, cell, stream, batches = self._shared[: wire.PID]
-            if number != seen or number != self._shared[wire.CALL]:
+            number, cell, stream, batches = self._shared[:PID]
+            if number != seen or number != self._shared[CALL]:
                 seen, since = number, time.monotonic()
             return Call(cell, stream, batches, time.monotonic() - since) if stream >= 0 else None
 
         def waiting() -> None:
             if not self.alive:
                 raise ConnectionResetError
-            if stillness.lasts(self._shared[wire.PID]):
+            if stillness.lasts(self._shared[PID]):
                 raise Gone(Death(blameless=True))
             watch(call())
 
@@ -140,7 +120,7 @@ class Runner:
             return wire.receive(self._channel, waiting)[1]
         except ConnectionError:
             self.close()
-            raise Gone(Death(call(), self._shared[wire.STATUS])) from None
+            raise Gone(Death(call(), self._shared[STATUS])) from None
         except BaseException:
             self.close()
             raise

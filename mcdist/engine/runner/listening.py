@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from mcdist.engine.process import dask_draws_apart, one_thread
+from mcdist.engine.runner.beacon import CELL, STREAM
 from mcdist.engine.runner.context import class_name
-from mcdist.engine.runner.wire import CELL, STREAM
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import Halt
 from mcdist.records.work import Logged, Outcome, Task, Warned

@@ -1,4 +1,4 @@
-"""What a worker and its runner share: messages on a socket, and a few integers in memory."""
+"""The messages between a worker and its runner."""
 
 from __future__ import annotations
 
@@ -7,9 +7,6 @@ import struct
 from collections.abc import Callable
 
 LOAD, TASK, END = b"L", b"T", b"E"
-# The first four integers are the task's beacon (see `Halt`). The guard writes the other two.
-CALL, CELL, STREAM, BATCHES, PID, STATUS = range(6)
-SHARED_BYTES = 6 * 8
 
 _HEADER = struct.Struct("<cQ")
 Waiting = Callable[[], None]

@@ -41,7 +41,8 @@ def test_a_normalised_family_calls_f_once_and_sweeps():
     mean = np.linspace(-1, 1, 21)
     job = methods.reweight(f, log_normal, normal(0, 2), {"mean": mean}, dims={"power": "k"})
     curves = mcdist.curves(run(job, 20_000, sweep={"sd": [1.0]}))
-    assert sum(seen) == 20_000 and curves["power"].dims == ("sd", "mean", "k")
+    assert 20_000 <= sum(seen) <= 40_000  # a few batches are computed twice, as a test
+    assert curves["power"].dims == ("sd", "mean", "k")
     assert_curve(curves, "power", np.column_stack([mean, mean**2 + 1]), 0.03)
     assert_curve(curves, "power_gradient", np.column_stack([mean**0, 2 * mean]), 0.05)
 
