@@ -35,6 +35,7 @@ CODES = {
     "heavy_tails": Code("tails too heavy for an error bar", 140),
     "antithetic": Code("antithetic", _USUAL),
     "bootstrap_edge": Code("bootstrap edge", _USUAL),
+    "call_overhead": Code("call overhead", _USUAL),
     "coarse_grid": Code("coarse grid", _USUAL),
     "collapse": Code("collapse", _USUAL),
     "collinear_controls": Code("collinear controls", _USUAL),

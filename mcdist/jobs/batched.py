@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from mcdist.jobs.introspection import is_compiled
 from mcdist.jobs.stepping.compiled import Function, compiled_form, generate, is_compile_error, jit
 from mcdist.records.work import Work
 
-_ENOUGH_TO_TIME = 1000  # replicates in a row
+_ENOUGH_TO_TIME = 256  # replicates in a row
 _SLOWEST_CALL = 5e-4  # seconds
 
 
@@ -84,9 +85,13 @@ class _Batched:
         return f"batched({self.__name__})"
 
     def __call__(self, rng: np.random.Generator, n: int, /, **params: Any) -> Any:
-        loop = _loop(self._fn, tuple(params))
+        if not isinstance(rng, np.random.Generator):
+            raise InputError(
+                f"{self!r} needs a numpy.random.Generator, not {rng!r}: with one seed, every "
+                "replicate of a batch would be the same. Leave the job's seeding at its default."
+            )
         try:
-            first, columns = loop(rng, whole("n", n, 1), *params.values())
+            first, columns = self._replicates(rng, whole("n", n, 1), params)
         except Exception as error:
             if not is_compile_error(error):
                 raise
@@ -95,10 +100,24 @@ class _Batched:
                 "params, and return a number, an array, or a tuple, list, named tuple or dict of "
                 f"these. Numba said:\n{error}"
             ) from error
-        names = getattr(first, "_fields", None) or (hasattr(first, "keys") and list(first))
-        if names:
-            return dict(zip(names, map(_joined, columns), strict=True))
-        return _joined(columns)
+        if hasattr(first, "_fields"):
+            return dict(zip(first._fields, map(_named, first, columns), strict=True))
+        return _named(first, columns)
+
+    def _replicates(self, rng: np.random.Generator, n: int, params: dict[str, Any]) -> Any:
+        from mcdist.streams import inline
+
+        if inline.serves(rng):
+            with contextlib.suppress(inline.Escaped):
+                loop = _loop(self._fn, tuple(params), inline.generator)
+                return inline.call(loop, rng, n, *params.values())
+        return _loop(self._fn, tuple(params), None)(rng, n, *params.values())
+
+
+def _named(first: Any, columns: Any) -> Any:
+    if isinstance(first, Mapping):
+        return dict(zip(first, map(_named, first.values(), columns), strict=True))
+    return _joined(columns)
 
 
 def _joined(columns: Any) -> np.ndarray:
@@ -115,12 +134,13 @@ def _joined(columns: Any) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=64)
-def _loop(fn: Function, names: tuple[str, ...]) -> Function:
+def _loop(fn: Function, names: tuple[str, ...], generator: Any) -> Function:
     """The params are arguments and not constants, so one compilation serves a whole sweep."""
     slots = inspect.signature(fn.py_func)  # type: ignore[attr-defined]
     slots.bind(None, **dict.fromkeys(names))  # only the function's own names enter the source
     call = "fn(rng" + "".join(f", {name}=p{i}" for i, name in enumerate(names)) + ")"
     lines = [
+        "rng = stream" if generator is None else "rng = generator(stream[0], stream[1])",
         f"first = {call}",
         "columns = allocate(first, n)",
         "put(columns, 0, first, first)",
@@ -128,8 +148,8 @@ def _loop(fn: Function, names: tuple[str, ...]) -> Function:
         f"    put(columns, i, {call}, first)",
         "return first, columns",
     ]
-    arguments = "rng, n" + "".join(f", p{i}" for i in range(len(names)))
-    return jit(generate(arguments, lines, fn=fn, allocate=_allocate, put=_put))
+    arguments = "stream, n" + "".join(f", p{i}" for i in range(len(names)))
+    return jit(generate(arguments, lines, fn=fn, generator=generator, allocate=_allocate, put=_put))
 
 
 def _allocate(first: Any, n: int) -> Any:
@@ -190,8 +210,9 @@ def _put_for(columns: Any, i: Any, value: Any, first: Any) -> Function:
     return generate("columns, i, value, first", [*lines, "return"], **names)
 
 
-def note_call_cost(work: Work, fn: Any, replicates: int, seconds: float) -> None:
-    """Record how much of the time of some Numba replicates went in calling them, for `check`."""
+def note_call_cost(work: Work, fn: Any, replicates: int, began: float) -> None:
+    """Record, for `check`, how much of the time since `began` went in calling Numba replicates."""
+    seconds = time.perf_counter() - began
     if is_compiled(fn) and replicates >= _ENOUGH_TO_TIME and seconds < _SLOWEST_CALL * replicates:
         work.spend("numba_seconds", seconds)
         work.spend("numba_call_seconds", replicates * _call_seconds())

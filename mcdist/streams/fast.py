@@ -1,7 +1,7 @@
 """A Generator whose bulk draws come from compiled code, and equal NumPy's bit for bit.
 
-It adds no state to that of its bit generator. A call that it does not fully understand goes to
-NumPy untouched, so that the result or the error is NumPy's own.
+The stream's whole state stays in its bit generator. A call that it does not fully understand goes
+to NumPy untouched, so that the result or the error is NumPy's own.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ SWITCH = "MCDIST_FAST_DRAWS"
 FEWEST = 2048
 """Fewer draws than this never repay reading the state and moving it on."""
 
+_PRICE = 200  # passing a call on to NumPy costs about what this many bulk draws save
+_RETRY = 64
 _NO_SHIFT = -0.0  # adding it changes nothing, where adding 0.0 would change a draw of -0.0
 _WHOLE = (int, np.int64, np.int32)
 _REAL = (float, int, np.float64)
@@ -40,8 +42,8 @@ class Compiled:
 class FastGenerator(Generator):
     """NumPy's `Generator`, with the same numbers, and quicker at drawing many at once."""
 
-    __slots__ = ()
     _compiled = Compiled()
+    _gain = 0  # the bulk draws asked of it, less the price of the calls that it only passed on
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:  # type: ignore[override]
         return self._standard("uniform", Generator.random, size, dtype, out)
@@ -71,6 +73,7 @@ class FastGenerator(Generator):
     def _standard(self, family: str, plain: Any, size: Any, dtype: Any, out: Any) -> Any:
         count = _count(size) if out is None else _room(out, size)
         if count < FEWEST or not (dtype is np.float64 or dtype is float):
+            self._gain -= _PRICE
             return plain(self, size, dtype, out)
         if not self._pays(family, count):
             return self._timed(plain, size, dtype, out)
@@ -84,6 +87,7 @@ class FastGenerator(Generator):
             shapes = (value.shape for value in (first, second) if type(value) is np.ndarray)
             shape = max(shapes, key=_count)
         if (count := _count(shape)) < FEWEST:
+            self._gain -= _PRICE
             return plain(self, first, second, size)
         if not self._pays(family, count):
             return self._timed(plain, first, second, size)
@@ -104,6 +108,7 @@ class FastGenerator(Generator):
         return out
 
     def _pays(self, family: str, count: int) -> bool:
+        self._gain += count
         fewest = self._compiled.fewest.get(family, math.inf)
         return count >= fewest and type(self.bit_generator) is PCG64DXSM
 
@@ -135,6 +140,21 @@ def fast(rng: Generator) -> Generator:
     if (compiled.settled and not compiled.fewest) or os.environ.get(SWITCH) == "0":
         return rng
     return FastGenerator(rng.bit_generator)
+
+
+class Chooser:
+    """Passes a job's generators through `fast`, unless the job mostly makes small calls."""
+
+    def __init__(self) -> None:
+        self._last: Any = None
+        self._left = 0  # generators to leave as they are before trying again
+
+    def __call__(self, rng: Generator) -> Generator:
+        if getattr(self._last, "_gain", 0) < 0:
+            self._left = _RETRY
+        self._last = rng if self._left else fast(rng)
+        self._left = max(self._left - 1, 0)
+        return self._last
 
 
 def _ziggurat_exponential(rng: Generator, size: Any, dtype: Any, out: Any) -> Any:

@@ -7,7 +7,7 @@ stream's words in order, and no lane waits for another.
 A *filler* takes the state and increment, high halves first. It sets `out` to ``shift + scale * x``
 for standard draws x, and returns how many words NumPy would have used for them.
 
-Importing this file imports Numba. Only `loading` does so.
+Importing this file imports Numba.
 """
 
 from __future__ import annotations

@@ -5,9 +5,11 @@ import pytest
 
 import mcdist
 from mcdist.errors import OutputError
+from mcdist.jobs import batched
 from mcdist.records.outputs import snapshot, stack
 
 numba = pytest.importorskip("numba")
+inline = pytest.importorskip("mcdist.streams.inline")
 Walk = namedtuple("Walk", "end up path pair both")
 
 
@@ -26,13 +28,16 @@ def walk(rng):
 
 @numba.njit
 def by_name(rng):
-    return {"a": rng.random(), "b": rng.random()}
+    return {"a": rng.standard_normal(), "b": float(rng.random(dtype=np.float32))}
 
 
 @pytest.mark.parametrize("fn", [walk, by_name])
 def test_outputs_are_those_of_replicates_made_in_turn(fn):
-    ours, rng = mcdist.batched(fn)(mcdist.stream(1, 0), 5), mcdist.stream(1, 0)
+    given, rng = mcdist.stream(1, 0), mcdist.stream(1, 0)
+    assert inline.serves(given)
+    ours = mcdist.batched(fn)(given, 5)
     expected = stack([snapshot(fn.py_func(rng)) for _ in range(5)])
+    assert given.bit_generator.state == rng.bit_generator.state
     assert list(ours) == list(expected)
     for name, array in expected.items():
         np.testing.assert_array_equal(ours[name], array, strict=True)
@@ -68,9 +73,37 @@ def test_an_output_that_is_no_number_is_refused():
 def test_bad_functions_and_params_are_refused_before_compiling():
     with pytest.raises(mcdist.InputError, match="numba.njit"):
         mcdist.batched(lambda rng: 1.0)
+    with pytest.raises(mcdist.InputError, match="needs a numpy.random.Generator"):
+        mcdist.batched(shifted)(7, 10, n=1.0)
     with pytest.raises(mcdist.InputError, match="generator first"):
         mcdist.batched(numba.njit(lambda: 1.0))
     with pytest.raises(mcdist.InputError, match="shifted.*missing.*'n'"):
         mcdist.run(mcdist.IID(mcdist.batched(shifted)), 10)
     with pytest.raises(mcdist.InputError, match="unexpected.*'width'"):
         mcdist.run(mcdist.IID(mcdist.batched(shifted)), 10, params={"n": 1, "width": 2})
+
+
+def test_a_generator_that_reaches_python_is_the_real_one():
+    @numba.njit
+    def mixed(rng):
+        first = rng.random()
+        with numba.objmode(second="f8"):
+            second = rng.random()
+        return first - second
+
+    u = mcdist.stream(1, 0).random((4, 2))
+    assert np.array_equal(mcdist.batched(mixed)(mcdist.stream(1, 0), 4), u[:, 0] - u[:, 1])
+    other = [mcdist.stream(1, 0, rng="Philox") for _ in range(2)]
+    u = other[0].random((4, 2))
+    assert np.array_equal(mcdist.batched(mixed)(other[1], 4), u[:, 0] - u[:, 1])
+
+
+@pytest.mark.parametrize(("call_seconds", "noted"), [(1.0, True), (1e-9, False)])
+def test_check_points_to_it_when_calls_are_most_of_the_time(monkeypatch, call_seconds, noted):
+    assert 0 < batched._call_seconds() < 1
+    monkeypatch.setattr(batched, "_call_seconds", lambda: call_seconds)
+    monkeypatch.setattr(batched, "_SLOWEST_CALL", np.inf)
+    for fn, expected in [(shifted, noted), (shifted.py_func, False)]:
+        job = mcdist.IID(fn, vectorized=False, batch_size=300)
+        report = mcdist.check(mcdist.run(job, 900, params={"n": 1.0}, seed=1, workers=1))
+        assert any(f.code == "call_overhead" and f.note for f in report.findings) == expected

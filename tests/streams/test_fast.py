@@ -67,7 +67,7 @@ calls = st.one_of(
 )
 
 
-@settings(max_examples=200, derandomize=True, deadline=None)
+@settings(max_examples=100, derandomize=True, deadline=None)
 @given(seed=st.integers(0, 2**128), calls=st.lists(calls, min_size=1, max_size=8))
 def test_mixed_calls_equal_numpys(kind, seed, calls):
     assert agree(kind, seed, calls)

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from numpy.random import PCG64DXSM, Generator, Philox
 
+import mcdist
 from mcdist.streams import loading
-from mcdist.streams.fast import SWITCH, Compiled, FastGenerator, fast
+from mcdist.streams.fast import SWITCH, Chooser, Compiled, FastGenerator, fast
 
 numba = pytest.importorskip("numba")
 
@@ -58,6 +59,19 @@ def test_the_switch(compiled, monkeypatch):
     assert type(fast(plain())) is FastGenerator
     monkeypatch.setenv(SWITCH, "0")
     assert type(fast(plain())) is Generator
+
+
+def test_a_job_of_small_calls_gets_numpys_class_until_it_is_tried_again(compiled):
+    def kinds(use):
+        choose, seen = Chooser(), []
+        for _ in range(70):
+            use(rng := choose(plain()))
+            seen.append(type(rng))
+        return seen
+
+    assert set(kinds(lambda rng: (rng.random(5000), rng.normal()))) == {FastGenerator}
+    small = kinds(lambda rng: (rng.random(5000), [rng.normal() for _ in range(100)]))
+    assert [i for i, kind in enumerate(small) if kind is FastGenerator] == [0, 65]
 
 
 def test_other_bit_generators_are_left_alone(compiled):
@@ -117,3 +131,17 @@ def test_a_short_run_does_not_import_numba(monkeypatch):
         "assert 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_run_has_the_same_draws_with_the_switch_on_and_off(compiled, monkeypatch):
+    def draws(rng, n):
+        x = rng.lognormal(size=n) + rng.random(n) + rng.exponential(2, n)
+        return {"x": x, "plain": np.full(n, type(rng) is np.random.Generator)}
+
+    found = {}
+    for value, workers in [("0", 2), ("1", 1)]:
+        monkeypatch.setenv(SWITCH, value)
+        found[value] = mcdist.run(mcdist.IID(draws, keep=True), 40_000, seed=1, workers=workers)
+    assert compiled.fewest and compiled.seconds == 0  # so NumPy made none of the second run's
+    assert found["0"].draws["plain"].all() and not found["1"].draws["plain"].any()
+    assert np.array_equal(found["0"].draws["x"], found["1"].draws["x"])

@@ -85,6 +85,12 @@ def _run_findings(record: Record) -> Iterator[Finding]:
         why = f" ({notes['stopped']})" if notes.get("stopped") else ""
         message = f"The run is unfinished{why}. The figures are for what was done; resume for more."
         yield Finding("unfinished", None, message, note=True)
+    if 2 * (notes.get("numba_call_seconds") or 0) > (notes.get("numba_seconds") or math.inf):
+        message = (
+            "Calling the Numba function takes longer than a replicate does. "
+            "IID(mcdist.batched(fn)) loops in compiled code, and can be many times as fast."
+        )
+        yield Finding("call_overhead", None, message, note=True)
     if spec.kind == "chains" and spec.starts == "shared" and spec.chains > 1:
         message = (
             "All chains began at one point, so they could agree and yet miss other modes. Make "

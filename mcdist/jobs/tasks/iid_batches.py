@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import OutputError
+from mcdist.jobs.batched import note_call_cost
 from mcdist.jobs.iid import IID
 from mcdist.jobs.seeding import integer_seed, seed_globals
 from mcdist.jobs.tasks.running import RunningTask
@@ -16,6 +18,7 @@ from mcdist.records.outputs import Arrays, Layout, as_output, named, snapshot, s
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span
 from mcdist.streams.addresses import Streams
+from mcdist.streams.fast import Chooser
 
 _MOST_ROWS = 1024
 _MOST_ROW_BYTES = 2**21
@@ -28,6 +31,7 @@ class IIDCell:
         self, spec: Spec, cell: int, job: IID, params: Mapping[str, Any], streams: Streams
     ) -> None:
         self.spec, self.cell, self.job, self.params, self.streams = spec, cell, job, params, streams
+        self._quickest = Chooser()
         self._plain = type(job)._tally is IID._tally
         self._rows = 1  # replicates to stack at once, known once one has been seen
         self.fresh: Callable[[], dict[str, Any]] | None = None  # copies of the params that it edits
@@ -44,11 +48,14 @@ class IIDCell:
                 # Streams are made together: between batches, with the caches cold, each costs
                 # several times as much.
                 ahead = ahead or [*map(self.source, range(at, min(at + 32, span.stop)))][::-1]
-                self._vector(at, ahead.pop(), size, tally, running)
+                self._vector(at, self._quickest(ahead.pop()), size, tally, running)
                 at += 1
             else:
                 stop = min(span.stop, running.whole_batches) if whole else at + 1
+                first, began = at, time.perf_counter()
                 at = self._replicates(at, stop, size, tally, running)
+                if spec.seeding == "generator":
+                    note_call_cost(tally.work, self.job._fn, (at - first) * size, began)
         return Span(span.track, at, span.stop) if at < span.stop else None
 
     def source(self, index: int) -> Any:

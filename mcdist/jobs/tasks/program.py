@@ -28,6 +28,7 @@ from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Outcome, Span, Task, Work
 from mcdist.streams.addresses import Streams, derive_seed
+from mcdist.streams.loading import load_if_due
 
 _REHEARSED_TRACKS = 8
 
@@ -52,6 +53,7 @@ class Program:
         self.recording, self.stored = recording, stored
         self._cells: dict[int, Any] = {}
         self.warm = False  # whether it has done a batch in this process
+        self._seconds = 0.0  # of tasks in this process
         self._own = OwnParams(apart=spec.cells if spec.kind == "chains" else 0)
         self._edited: set[str] = set()  # params that an IID job changes, and so gets anew each call
 
@@ -112,6 +114,7 @@ class Program:
         If an IID job is found to have changed its params, the task is done again, after a call
         of `restarting`.
         """
+        load_if_due(self._seconds)
         halt, known, iid = halt or Halt(), set(self._edited), self.spec.kind == "iid"
         with globals_put_back() if self.spec.seeding == "global" else contextlib.nullcontext():
             outcome = self._attempt(task, halt)
@@ -157,6 +160,7 @@ class Program:
             outcome.suspicions = []  # importing a library may draw, as JAX does
         outcome.batches, outcome.nbytes = running.batches, running.full.nbytes
         outcome.seconds = time.perf_counter() - running.began
+        self._seconds += outcome.seconds
         outcome.cold, self.warm = not self.warm, self.warm or running.batches > 0
         if outcome.works:
             outcome.works[0].spend("seconds", outcome.seconds)

@@ -15,7 +15,7 @@ from mcdist.jobs.stepping.compiled import Function, compiled_form
 from mcdist.jobs.stepping.sampler import StepFailure
 from mcdist.kernels.support.log_density import number, refuse
 from mcdist.kernels.support.states import like
-from mcdist.streams.fast import fast
+from mcdist.streams.fast import FEWEST, fast
 
 
 class Path(NamedTuple):
@@ -203,7 +203,8 @@ def planned(
     padded = -(-steps // unit) * unit
     numbers = np.empty((chains, padded, dim + (1 if uniform else 2)))
     numbers[:, steps:] = 0.0
-    for rng, own in zip(map(fast, rngs), numbers, strict=True):
+    for rng, own in zip(rngs, numbers, strict=True):
+        rng = fast(rng) if own.size >= FEWEST else rng
         (rng.random if uniform else rng.standard_normal)(out=own[:steps])
     if uniform:
         thresholds, axes = np.log(1.0 - numbers[:, :steps, dim]), math.sqrt(12) * axes

@@ -14,6 +14,7 @@ from mcdist.records.kinds import LOG_Z
 from mcdist.records.outputs import Arrays, stack
 from mcdist.stats.resampling import SCHEMES
 from mcdist.stats.weights import LARGEST_LOG, times
+from mcdist.streams.fast import FEWEST, fast
 
 FIGURES = (LOG_Z, "ess", "resampled", "unstopped")
 """What a replicate gives beside its means."""
@@ -45,6 +46,7 @@ class Swarm:
 
     def __call__(self, rng: np.random.Generator, /, **_: Any) -> dict[str, Any]:
         n, stride, due = self.particles, self.stride, self.times or (self.steps - 1,)
+        rng = fast(rng) if self.particles >= FEWEST else rng
         x, equal, resample = self._start(rng), np.zeros(n), SCHEMES[self.resample]
         log_weight, log_base = equal, 0.0
         running = np.ones(n, bool) if self.stop else None
