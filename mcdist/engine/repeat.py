@@ -122,7 +122,7 @@ class Repeater:
         return outcome
 
     def _compare(self, witness: Witness, span: Span) -> str:
-        works = self._do(Task((span,), witness.n)).works
+        works = self._do(Task((span,), witness.n, whole=True)).works
         again = next((work for work in works if work.short == witness.work.short), Work())
         if new := {f.stream: f for f in again.failures if f.stream not in witness.failed}:
             raise _Untested(f"in this process it raised {next(iter(new.values())).error}")

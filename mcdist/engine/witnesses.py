@@ -15,7 +15,7 @@ from mcdist.jobs.tasks.program import Program
 from mcdist.records.work import Outcome, Span, Task, Work
 
 _MOST_SUSPECTS = 6
-_MOST_STATE_BYTES = 2**24
+_MOST_STATE_BYTES = 2**20
 _SHORT_WARM_UP = 0.1
 
 

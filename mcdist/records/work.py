@@ -35,7 +35,7 @@ class Task:
     strikes: int = 0  # times that a process died while it held this work
     # By cell and stream: calls that killed or hung a runner, and what each raises instead.
     doomed: dict[tuple[int, int], Exception] = field(default_factory=dict)
-    whole: bool = False  # its chains go from start to end, since their state cannot be moved
+    whole: bool = False  # it does all of its spans however long they take, and hands no state on
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,10 @@ def _read_numpy(numpy: Any) -> dict[str, Any]:
 _LIBRARIES: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], object]]] = {
     "sys": (lambda _: sys.getrecursionlimit(), lambda _, limit: sys.setrecursionlimit(limit)),
     "decimal": (lambda _: decimal.getcontext().copy(), lambda _, one: decimal.setcontext(one)),
+    "multiprocessing": (
+        lambda module: module.get_start_method(allow_none=True),
+        lambda module, method: module.set_start_method(method, force=True),
+    ),
     "numpy": (_read_numpy, lambda numpy, state: numpy.seterr(**state)),
     "scipy.special": (lambda special: special.geterr(), lambda special, s: special.seterr(**s)),
     "mpmath": (lambda mpmath: mpmath.mp.prec, lambda mpmath, p: setattr(mpmath.mp, "prec", p)),
