@@ -10,6 +10,7 @@ from mcdist._version import __version__
 if TYPE_CHECKING:
     from mcdist import kernels as kernels
     from mcdist import methods as methods
+    from mcdist import models as models
     from mcdist import plot as plot
     from mcdist import variates as variates
     from mcdist.analysis.checks.check import check as check
@@ -80,7 +81,7 @@ _HOMES = {
     "records.record": ["Failure"],
     "streams.addresses": ["stream"],
 }
-_MODULES = ["kernels", "methods", "plot", "variates"]
+_MODULES = ["kernels", "methods", "models", "plot", "variates"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = ["__version__", *_HOME_OF, *_MODULES]

@@ -15,7 +15,14 @@ import mcdist
 from mcdist.cli import _app
 
 ROOT = Path(__file__).parents[1]
-MODULES = ["mcdist", "mcdist.kernels", "mcdist.methods", "mcdist.plot", "mcdist.variates"]
+MODULES = [
+    "mcdist",
+    "mcdist.kernels",
+    "mcdist.methods",
+    "mcdist.models",
+    "mcdist.plot",
+    "mcdist.variates",
+]
 
 
 def public():

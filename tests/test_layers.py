@@ -18,7 +18,7 @@ LAYERS = [
     {"io"},
     {"analysis"},
     {"engine"},
-    {"methods"},
+    {"methods", "models"},
     {"cli", "plot", "__init__", "__main__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -103,6 +103,7 @@ def plan(
         sweep=axes,
         common=common or not axes,
         estimators=json.loads(json.dumps([one._estimator() for one in jobs])),
+        data=job._data(params, axes),
         **fields,
     )
     if spec.cells * spec.chains > MAX_TRACKS:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,10 @@ class Job:
         give the same answer each time. `pilot(i)` makes streams that no batch uses.
         """
         return self
+
+    def _data(self, params: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
+        """A model's data that are the same in every cell, as `records.model_data` encodes them."""
+        return {}
 
     def _estimator(self) -> dict[str, Any]:
         """How the statistics become an estimate, as JSON; see `mcdist.analysis.estimators.base`."""

@@ -107,10 +107,13 @@ class Result:
         return check(self, *args, **options)
 
     def to_datatree(self) -> xr.DataTree:
-        """The groups `posterior` and `sample_stats`, as ArviZ takes them. IID is one chain."""
+        """The groups `posterior` and `sample_stats`, as ArviZ takes them. IID is one chain.
+
+        A run of a PyMC model also has `observed_data` and `constant_data`.
+        """
         from mcdist.io.results import datasets
 
-        return datasets.tree(self._record)
+        return datasets.with_model_data(datasets.tree(self._record), self._record.spec)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to a ``.nc`` file or a ``.zarr`` folder, for `mcdist.load`."""

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from mcdist.records import model_data
 from mcdist.records.outputs import Layout, Variable
 from mcdist.records.record import Record
 from mcdist.records.spec import Spec
@@ -114,3 +115,22 @@ def tree(record: Record) -> xr.DataTree:
     return xr.DataTree.from_dict(
         {name: group.assign_attrs(made_by) for name, group in groups.items() if group.data_vars}
     )
+
+
+def with_model_data(tree: xr.DataTree, spec: Spec) -> xr.DataTree:
+    """The tree with a model's data, and with the model's own coordinates on every axis.
+
+    PyMC's predictive sampling draws a variable from its prior again unless it finds these.
+    """
+    if not (entries := model_data.decode(spec.data)):
+        return tree
+    coords = {entry.name: entry.values for entry in entries if entry.group == model_data.COORDS}
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    for name, group, dims, values in entries:
+        if group != model_data.COORDS:
+            groups[group] = groups.get(group, xr.Dataset()).assign({name: (dims, values)})
+    for name, dataset in groups.items():
+        axes = {dim: np.arange(n) for dim, n in dataset.sizes.items() if dim not in dataset.coords}
+        axes |= {dim: v for dim, v in coords.items() if dataset.sizes.get(dim) == len(v)}
+        groups[name] = dataset.assign_coords(axes)
+    return xr.DataTree.from_dict(groups)

@@ -331,11 +331,13 @@ def differences(
         if json.dumps(old, sort_keys=True) != json.dumps(new, sort_keys=True):
             found.append(f"{what} is {str(old)[:120]} {sides[0]}, but {str(new)[:120]} {sides[1]}")
 
-    for key in [key for key in a if key not in ("params", "sweep", "estimators")]:
+    for key in [key for key in a if key not in ("params", "sweep", "estimators", "data")]:
         note(key, a[key], b[key])
     note("sweep", list(a["sweep"].items()), list(b["sweep"].items()))
     for name in sorted({*a["params"], *b["params"]}):
         note(f"params[{name!r}]", a["params"].get(name, "absent"), b["params"].get(name, "absent"))
+    changed = [key for key in a["data"] | b["data"] if a["data"].get(key) != b["data"].get(key)]
+    found += [f"the model's data {key.partition('/')[2]!r} has changed" for key in changed]
     if not found:
         for old, new in zip(a["estimators"], b["estimators"], strict=True):
             for key in sorted({*old, *new}):
