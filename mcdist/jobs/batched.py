@@ -211,8 +211,11 @@ def _put_for(columns: Any, i: Any, value: Any, first: Any) -> Function:
 
 
 def note_call_cost(work: Work, fn: Any, replicates: int, began: float) -> None:
-    """Record, for `check`, how much of the time since `began` went in calling Numba replicates."""
-    seconds = time.perf_counter() - began
+    """Record, for `check`, how much of the time since `began` went in calling Numba replicates.
+
+    These are processor times, which other work on the machine does not stretch.
+    """
+    seconds = time.process_time() - began
     if is_compiled(fn) and replicates >= _ENOUGH_TO_TIME and seconds < _SLOWEST_CALL * replicates:
         work.spend("numba_seconds", seconds)
         work.spend("numba_call_seconds", replicates * _call_seconds())
@@ -221,10 +224,9 @@ def note_call_cost(work: Work, fn: Any, replicates: int, began: float) -> None:
 @functools.cache
 def _call_seconds() -> float:
     """The time that Numba takes to call an empty function with a generator that is new to it."""
-    empty, times = jit(lambda rng: None), []
-    for seed in range(50):
-        rng = np.random.default_rng(seed)
-        began = time.perf_counter()
-        empty(rng)
-        times.append(time.perf_counter() - began)
-    return float(np.median(times))
+    empty, rngs = jit(lambda rng: None), [np.random.default_rng(seed) for seed in range(201)]
+    empty(rngs.pop())
+    began = time.process_time()
+    while rngs:
+        empty(rngs.pop())
+    return (time.process_time() - began) / 200

@@ -52,7 +52,7 @@ class IIDCell:
                 at += 1
             else:
                 stop = min(span.stop, running.whole_batches) if whole else at + 1
-                first, began = at, time.perf_counter()
+                first, began = at, time.process_time()
                 at = self._replicates(at, stop, size, tally, running)
                 if spec.seeding == "generator":
                     note_call_cost(tally.work, self.job._fn, (at - first) * size, began)
