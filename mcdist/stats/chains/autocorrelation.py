@@ -13,6 +13,10 @@ from scipy import fft
 
 from mcdist.stats.chains.series import Series
 
+_FIRST_LAGS, _FEW_LAGS, _LONG = 32, 160, 2048
+# Products this small stay on one thread. BLAS's threads cost more than they save here.
+_ROW, _STACK = 16, 512
+
 
 class Memory(NamedTuple):
     """How long each column remembers its past, in draws."""
@@ -24,11 +28,28 @@ class Memory(NamedTuple):
 
 def autocovariance(series: Series, lags: int) -> np.ndarray:
     """About each chain's own mean, at lags 0 to `lags` - 1, shaped (column, lag)."""
+    if lags <= _FEW_LAGS and series.longest >= _LONG:
+        return _by_products(series, lags)
     size = fft.next_fast_len(series.longest + lags, real=True)
     parts = fft.rfft(series.deviations(size)).view(float)
     # The transform is linear, so one inverse serves all chains.
     power = np.einsum("cjf,cjf->cf", parts, parts)
     return fft.irfft(power[:, ::2] + power[:, 1::2], size)[:, :lags] / series.total
+
+
+def _by_products(series: Series, lags: int) -> np.ndarray:
+    """The same from matrix products of short rows of draws, which for few lags is quicker."""
+    ahead = -(-(lags - 1) // _ROW)
+    stacks = -(-series.longest // (_ROW * _STACK))
+    height = -(-series.longest // (_ROW * stacks))
+    rows = series.deviations((stacks * height + ahead) * _ROW)
+    rows = rows.reshape(series.columns, series.chains, -1, _ROW)
+    shape = (series.columns, series.chains, stacks, height, _ROW)
+    moved = [rows[:, :, i : i + stacks * height].reshape(shape) for i in range(ahead + 1)]
+    across = moved[0].swapaxes(-1, -2)
+    products = np.concatenate([(across @ later).sum(axis=(1, 2)) for later in moved], axis=2)
+    place = np.arange(_ROW)[:, None]
+    return products[:, place, place + np.arange(lags)].sum(axis=1) / series.total
 
 
 def autocorrelation(series: Series, lags: int, *, within: bool = False) -> np.ndarray:
@@ -55,8 +76,9 @@ def least_time(series: Series) -> float:
 def memory(series: Series, *, within: bool = False, lags: int | None = None) -> Memory:
     """By Geyer's initial monotone sequence, as R's posterior has it. Chains need two draws."""
     longest = series.longest
-    # Most sequences end early, and few lags need a transform of little over half the size.
-    lags = min(longest, lags or max(64, longest // 8))
+    # Most sequences end early, and few lags cost less: see `autocovariance`.
+    most = max(64, longest // 8)
+    lags = min(longest, lags or (_FIRST_LAGS if series.longest >= _LONG else most))
     rho = autocorrelation(series, lags, within=within)
     rho = np.pad(rho, ((0, 0), (0, 2 + lags % 2)))
     even = rho[:, ::2]
@@ -73,7 +95,13 @@ def memory(series: Series, *, within: bool = False, lags: int | None = None) -> 
     found = Memory(time, reach, rho[:, 1].copy())
 
     if lags < longest and (unfinished := end >= lags // 2).any():
-        longer = memory(series[unfinished], within=within, lags=longest)
+        further = most if lags < most else longest
+        if lags == _FIRST_LAGS:
+            # A sequence ends about where geometric decay would sink into the noise.
+            left = np.clip(pairs[unfinished, lags // 2 - 1].max() / 2, 1e-3, 0.999)
+            expected = int(lags * np.log(series.total) / -np.log(left) / 2) // _ROW * _ROW + 48
+            further = expected if expected <= _FEW_LAGS else further
+        longer = memory(series[unfinished], within=within, lags=further)
         for whole, part in zip(found, longer, strict=True):
             whole[unfinished] = part
     return found
