@@ -226,12 +226,13 @@ def runner():
         children.append(Runner())
         children[-1].load("run", payload, lambda call: None)
 
-    starting = best(start)
+    starting, another = best(start, 1), best(start)
     there = best(lambda: children[0].ask(wire.TASK, [pickle.dumps(task)], lambda call: None), 200)
     hop = there - best(lambda: small.run(task), 200)
     for child in children:
         child.close()
     line("seconds to start a runner and load a job", f"{starting:.2f}", "target 0.5")
+    line("the same, for each further runner of a worker", f"{another:.3f}")
     line("microseconds that it adds to a task", f"{1e6 * hop:.0f}")
 
     testing, test = [], Repeater.test

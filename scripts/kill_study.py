@@ -102,10 +102,11 @@ def kill_below(chance, most, over, victims):
     """Until `over` is set, kill up to `most` of the local cluster's processes that are at work."""
     while len(victims) < most and not over.wait(chance.uniform(0.05, 0.6)):
         with contextlib.suppress(psutil.Error, IndexError):
-            guards = [guard for w in psutil.Process().children() for guard in w.children()]
+            starters = [one for worker in psutil.Process().children() for one in worker.children()]
+            guards = [guard for starter in starters for guard in starter.children()]
             runner = chance.choice([runner for guard in guards for runner in guard.children()])
-            if sum(runner.cpu_times()[:2]) > 0.4:  # past its imports, so that work gets done
-                family = [runner, runner.parent(), runner.parent().parent()]
+            if sum(runner.cpu_times()[:2]) > 0.05:  # so that some work gets done
+                family = [runner, runner.parent(), runner.parents()[2]]
                 (victim,) = chance.choices(range(3), weights=[8, 1, 1])
                 family[victim].kill()
                 victims.append((victim, runner))

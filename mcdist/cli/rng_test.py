@@ -115,7 +115,7 @@ def _write(blocks: Iterator[Any], size: int | None, title: str) -> None:
         )
     say(title)
     try:
-        while left:
+        while left and not getattr(sys.stdout.buffer, "error", None):  # its reader has left
             data = next(blocks).astype("<u4", copy=False).tobytes()[:left]
             sys.stdout.buffer.write(data)
             left -= len(data)

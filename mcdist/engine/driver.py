@@ -238,7 +238,7 @@ class Driver:
     def _slots_wanted(self, slots: int) -> int:
         """How many could each be kept busy for some seconds. A cluster grows to that by stages."""
         remote = self.placement.remote
-        longest = remote.longest if remote else None
+        longest = remote.longest if remote and not self.pace.seconds else None
         each = self.pace.seconds or (longest.seconds if longest else 0.0)
         useful = int(self.schedule.left * each / _REMOTE_SECONDS[1])
         return min(useful, self.schedule.breadth, 4 * slots + 4)

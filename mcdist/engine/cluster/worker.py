@@ -79,6 +79,7 @@ class Station:
                 return Death(blameless=True)
             runner = self._take(name, owner)
             if runner.run != name:
+                runner.look_within(timeout / 10)
                 runner.load(name, payload, watch)
             answer = runner.ask(wire.TASK, [task], watch)
             with self._changed:

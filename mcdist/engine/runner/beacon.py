@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-# The first four integers are the task's beacon (see `Halt`). The guard writes the other two.
-CALL, CELL, STREAM, BATCHES, PID, STATUS = range(6)
-SHARED_BYTES = 6 * 8
+# The first four integers are the task's beacon (see `Halt`). The guard writes the other three.
+CALL, CELL, STREAM, BATCHES, PID, STATUS, GUARD = range(7)
+SHARED_BYTES = 7 * 8
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterable
 
 _LISTED = os.path.exists("/proc/thread-self/children")
-_POLLS_STOPPED = 100
+_POLLS_STOPPED = 10
 
 
 def children(pid: int, thread: int | None = None) -> set[int]:
@@ -42,17 +43,20 @@ def end_all(pids: Iterable[int]) -> None:
 
 
 class Stillness:
-    """Tells when a process has stayed stopped, as by SIGSTOP, for a hundred looks.
+    """Tells when a process has stayed stopped, as by SIGSTOP, for ten looks a second apart.
 
     Looks are counted, and not seconds, so that a job which is suspended whole loses nothing.
     """
 
     def __init__(self) -> None:
-        self._looks = 0
+        self._looks, self._looked = 0, time.monotonic()
 
     def lasts(self, pid: int) -> bool:
+        if time.monotonic() < self._looked + 1:
+            return False
         import psutil
 
+        self._looked = time.monotonic()
         try:
             stopped = psutil.Process(pid).status() == psutil.STATUS_STOPPED
         except psutil.Error:

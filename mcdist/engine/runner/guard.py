@@ -15,7 +15,7 @@ import signal
 import sys
 import time
 
-from mcdist.engine.runner.beacon import PID, STATUS
+from mcdist.engine.runner.beacon import GUARD, PID, STATUS
 from mcdist.engine.runner.descendants import children, end_all
 
 UNWINDING = 1.0
@@ -40,9 +40,13 @@ def leave_signals_to_the_client() -> None:
         signal.signal(getattr(signal, name), lambda *_: None)
 
 
-def main(channel: int, shared: int) -> None:
+def main(channel: int, shared: int, lifeline: int) -> None:
+    os.setpgid(0, 0)
+    os.dup2(lifeline, 0)
+    os.close(lifeline)
     beacon = memoryview(mmap.mmap(shared, 0)).cast("q")
     os.close(shared)
+    beacon[GUARD] = os.getpid()
     _prctl(_SET_CHILD_SUBREAPER, 1)  # orphans come here, even those that left the session
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     for name in (*_FROM_BATCH_SYSTEMS, "SIGALRM", "SIGCHLD"):  # an ignored signal is inherited
@@ -71,7 +75,7 @@ def _wait_for(runner: int) -> int:
     os.set_blocking(wake, False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
     signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
-    worker, deadline = os.getppid(), None
+    starter, deadline = os.getppid(), None
     while deadline is None or time.monotonic() < deadline:
         while (ended := os.waitpid(-1, os.WNOHANG))[0]:
             if ended[0] == runner:
@@ -80,7 +84,7 @@ def _wait_for(runner: int) -> int:
         ready = select.select(watched, [], [], patience)[0]
         if woken in ready:
             os.read(woken, 4096)
-        if deadline is None and (0 in ready or os.getppid() != worker):
+        if deadline is None and (0 in ready or os.getppid() != starter):
             deadline = time.monotonic() + UNWINDING
             os.kill(runner, signal.SIGINT)
     return 0

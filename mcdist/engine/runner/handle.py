@@ -12,11 +12,12 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 
 from mcdist.engine.runner import wire
-from mcdist.engine.runner.beacon import CALL, PID, SHARED_BYTES, STATUS, STREAM, Call, Death
+from mcdist.engine.runner.beacon import CALL, GUARD, PID, SHARED_BYTES, STATUS, STREAM, Call, Death
 from mcdist.engine.runner.descendants import Stillness, children
 from mcdist.engine.runner.guard import UNWINDING
 
@@ -29,9 +30,9 @@ THREAD_VARIABLES = (
 )
 _BOOT = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
-    "from mcdist.engine.runner.guard import main; main(*map(int, sys.argv[2:]))"
+    "from mcdist.engine.runner.starter import main; main()"
 )
-_LOOK_SECONDS = 0.1
+_LOOK_SECONDS = 0.25
 
 
 class Gone(Exception):
@@ -48,6 +49,47 @@ def _path() -> list[str]:
     return [os.fspath(folder) for folder in sys.path]
 
 
+class _Starter:
+    """This process's starter, which lives for as long as any of its runners does."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._process: subprocess.Popen[bytes] | None = None
+        self._users = 0
+
+    def start(self, descriptors: list[int]) -> int:
+        """Ask for a runner. Returns the starter's process id."""
+        with self._lock:
+            if self._process is None or self._process.poll() is not None:
+                self._end()
+                self._requests, theirs = socket.socketpair()
+                with theirs:
+                    command = [sys.executable, "-P", "-c", _BOOT, json.dumps(_path())]
+                    self._process = subprocess.Popen(
+                        command, stdin=theirs.fileno(), env=_environment(), process_group=0
+                    )
+            with contextlib.suppress(ConnectionError):  # the runner will be seen to have died
+                socket.send_fds(self._requests, [b"."], descriptors)
+            self._users += 1
+            return self._process.pid
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._end()
+
+    def _end(self) -> None:
+        if self._process is not None:
+            self._requests.close()
+            self._process.kill()
+            self._process.wait()
+            self._process = None
+
+
+_starter = _Starter()
+
+
 class Runner:
     """Starts a runner. Only one thread at a time may ask it anything."""
 
@@ -55,23 +97,26 @@ class Runner:
         self.owner = ""  # the client that it serves, once it has served one
         self.run = ""  # whose job it holds
         self._channel, theirs = socket.socketpair()
-        self._channel.settimeout(_LOOK_SECONDS)
-        with theirs, tempfile.TemporaryFile() as file:
+        self._lifeline, guards = socket.socketpair()  # each side sees it close if the other dies
+        self._lifeline.setblocking(False)
+        with theirs, guards, tempfile.TemporaryFile() as file:
             file.truncate(SHARED_BYTES)
             self._shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
             self._shared[STREAM] = -1
-            handles = (theirs.fileno(), file.fileno())
-            self._guard = subprocess.Popen(
-                [sys.executable, "-P", "-c", _BOOT, json.dumps(_path()), *map(str, handles)],
-                stdin=subprocess.PIPE,
-                pass_fds=handles,
-                env=_environment(),
-                process_group=0,
-            )
+            self._starter = _starter.start([theirs.fileno(), file.fileno(), guards.fileno()])
+        self.look_within(_LOOK_SECONDS)
+
+    def look_within(self, seconds: float) -> None:
+        """Look at the runner's call at least this often, while waiting for an answer."""
+        self._channel.settimeout(min(_LOOK_SECONDS, max(seconds, 0.005)))
 
     @property
     def alive(self) -> bool:
-        return self._guard.poll() is None
+        """Whether its guard is there, or is yet to start."""
+        try:
+            return bool(self._lifeline.recv(1))
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
 
     def load(self, run: str, payload: bytes, watch: Callable[[Call | None], None]) -> None:
         """Give it a job, with this worker's present environment, folder and path."""
@@ -92,7 +137,7 @@ class Runner:
             clean = self.ask(wire.END, [b""], watch) == b"clean"
         except Gone:
             return False
-        return clean and children(self._guard.pid) == {pid} and not children(pid)
+        return clean and children(self._shared[GUARD]) == {pid} and not children(pid)
 
     def ask(
         self, kind: bytes, bodies: list[bytes], watch: Callable[[Call | None], None]
@@ -110,7 +155,7 @@ class Runner:
         def waiting() -> None:
             if not self.alive:
                 raise ConnectionResetError
-            if stillness.lasts(self._shared[PID]):
+            if stillness.lasts(self._shared[PID] or self._starter):
                 raise Gone(Death(blameless=True))
             watch(call())
 
@@ -127,14 +172,15 @@ class Runner:
 
     def close(self) -> None:
         """End the runner and every process that its job started."""
-        assert self._guard.stdin is not None
-        if self._guard.stdin.closed:
+        if self._lifeline.fileno() < 0:
             return
         self._channel.close()
-        with contextlib.suppress(OSError), self._guard.stdin as lifeline:
-            lifeline.write(b"\n")  # a fork of this process may be holding the pipe open
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self._guard.wait(2 * UNWINDING)
-        with contextlib.suppress(OSError):  # in case the guard itself was killed or stopped
-            os.killpg(self._guard.pid, signal.SIGKILL)
-        self._guard.wait()
+        with contextlib.suppress(OSError), self._lifeline:
+            self._lifeline.shutdown(socket.SHUT_WR)
+            self._lifeline.settimeout(2 * UNWINDING)
+            if self._shared[GUARD]:
+                self._lifeline.recv(1)
+        if guard := self._shared[GUARD]:  # in case it was itself killed or stopped
+            with contextlib.suppress(OSError):
+                os.killpg(guard, signal.SIGKILL)
+        _starter.release()

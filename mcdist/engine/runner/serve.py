@@ -13,6 +13,8 @@ import threading
 import traceback
 from typing import NoReturn
 
+import numpy as np
+
 from mcdist.engine import process
 from mcdist.engine.plan import version_changes, versions
 from mcdist.engine.runner import arrival, wire
@@ -72,6 +74,7 @@ def serve(descriptor: int, beacon: memoryview) -> NoReturn:
     channel = socket.socket(fileno=descriptor)
     try:
         os.set_inheritable(descriptor, False)
+        np.random.seed()  # runners are forked, and would all have one state
         process.in_runner = True
         process.keep_freed_memory(worker=True)
         if sys.stdout is not None:

@@ -148,13 +148,13 @@ def test_a_worker_with_another_python_is_refused(cluster, monkeypatch):
 def test_a_stopped_worker_is_replaced_and_an_adaptive_cluster_is_asked_to_grow(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(descendants, "_POLLS_STOPPED", 3)
+    monkeypatch.setattr(descendants, "_POLLS_STOPPED", 1)
     targets = []
 
     def stopping(rng):
         if (u := rng.random()) == UNIFORMS[1] and not (tmp_path / "stopped").exists():
             (tmp_path / "stopped").touch()
-            psutil.Process().parent().parent().suspend()
+            psutil.Process().parents()[2].suspend()
         time.sleep(0.05)
         return u
 
