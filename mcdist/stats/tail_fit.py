@@ -142,12 +142,12 @@ def unseen_mass(figures: Figures) -> np.ndarray:
 
     A sample that lacks its largest values has a low mean and a small error, and hardly looks
     skewed, but the fitted tail does not rest on those few. Beyond the value that is reached once,
-    a Pareto tail holds k / (1 - k) of that value's share of the mean, which near k = 2/3 rises
-    8 times as fast as k. Student's interval bears a mild tail, so only the excess counts.
+    a Pareto tail holds k / (1 - k) of that value's share of the mean, which near k = 0.6 rises
+    6 times as fast as k. Student's interval bears a mild tail, so only the excess counts.
     """
     shape = np.minimum(figures["shape"], figures["free_shape"] + 0.7)
     mild = np.maximum(lognormal_shape(0.8, figures["depth"] / figures["samples"]), 0.45)
-    return _shares(figures, shape, 8 * np.clip(shape - mild, 0, 0.5))
+    return _shares(figures, shape, 6 * np.clip(shape - mild, 0, 0.5))
 
 
 def unseen_by_design(figures: Figures) -> np.ndarray:

@@ -26,14 +26,15 @@ def add_piece(
     if not 0 < sum(array.size for array in arrays.values()) <= MOST_COLUMNS * size:
         return {}
     flat = [array.reshape(size, -1).T for array in arrays.values()]
-    columns = np.ascontiguousarray(np.concatenate(flat, dtype=float))
+    lone = len(flat) == 1
+    columns = np.ascontiguousarray(flat[0] if lone else np.concatenate(flat, dtype=float), float)
     values = columns.reshape(len(columns), count, -1)
     gap = np.zeros((len(columns), 1))
     if gaps:
         steps = np.diff(np.sort(values[:, :_SORTED], axis=2), axis=2)
         gap[:, 0] = steps.max(axis=2, initial=0.0).min(axis=1)
     if weight is not None:
-        values *= weight
+        columns = (values * weight).reshape(columns.shape)
     kept = min(_MOST_KEPT, _ROOM // len(columns))
     found = {"above": largest(columns, kept), "below": largest(-columns, kept)}
     if sketches:

@@ -19,6 +19,8 @@ import numpy as np
 Sketches = dict[str, np.ndarray]
 """By name, arrays shaped (..., column, width), whose leading axes are those of the nodes."""
 
+_GROUPS = 251  # a prime, so that no design's period puts its largest values in one group
+
 
 class Reducer(NamedTuple):
     """`merge` is commutative and associative. A row full of `nothing` is that of no samples."""
@@ -32,9 +34,17 @@ def largest(values: np.ndarray, count: int) -> np.ndarray:
     spare = values.shape[-1] - count
     if spare < 0:
         values = np.concatenate([np.full((*values.shape[:-1], -spare), -np.inf), values], axis=-1)
-    elif spare > count:
-        values = np.partition(values, spare, axis=-1)[..., spare:]
+    elif spare > 8 * _GROUPS and count <= _GROUPS:
+        rows = values.reshape(-1, values.shape[-1])
+        values = np.reshape([_sifted(row, count) for row in rows], (*values.shape[:-1], count))
     return np.sort(values, axis=-1)[..., -count:] + 0.0  # which leaves one spelling of zero
+
+
+def _sifted(row: np.ndarray, count: int) -> np.ndarray:
+    """The largest of a long row. Groups' maxima bound them, so that few need be sorted."""
+    maxima = row[: len(row) // _GROUPS * _GROUPS].reshape(-1, _GROUPS).max(axis=0)
+    bound = np.sort(maxima)[-count]
+    return np.sort(np.concatenate([np.full(count, bound), row[row > bound]]))[-count:]
 
 
 def _largest_of_both(a: np.ndarray, b: np.ndarray) -> np.ndarray:

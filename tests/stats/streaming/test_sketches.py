@@ -38,3 +38,9 @@ def test_a_later_versions_sketch_is_passed_over():
     rows = {"gap": np.ones((3, 2, 1)), "future": np.zeros((3, 2, 4))}
     found = unpacked(*packed(rows))
     assert list(found) == ["gap"] and np.array_equal(found["gap"], rows["gap"])
+
+
+def test_a_long_row_is_sifted_exactly_whatever_its_ties():
+    rng = np.random.default_rng(1)
+    rows = np.array([rng.normal(size=5000), rng.poisson(0.005, 5000), np.arange(5000)], float)
+    assert np.array_equal(largest(rows, 64), np.sort(rows)[:, -64:])
