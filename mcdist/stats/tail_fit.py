@@ -152,8 +152,9 @@ def unseen_mass(figures: Figures) -> np.ndarray:
 
 def unseen_by_design(figures: Figures) -> np.ndarray:
     """The same for points that are spread so evenly that the tail makes nearly all the error."""
-    shape = np.minimum(figures["shape"], figures["free_shape"])
-    return _shares(figures, shape, 10 * np.clip(shape - 0.12, 0, 0.5))
+    shape = np.minimum(figures["shape"], figures["free_shape"] + 0.4)
+    mild = lognormal_shape(0.6, figures["depth"] / figures["samples"])
+    return _shares(figures, shape, 10 * np.clip(shape - mild, 0, 0.5))
 
 
 def _shares(figures: Figures, shape: np.ndarray, times: np.ndarray) -> np.ndarray:

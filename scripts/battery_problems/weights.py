@@ -38,6 +38,10 @@ PROBLEMS = [
         5 / 3,
         "The variance of Student's t is df / (df - 2).",
         finite_variance=False,
+        limits={
+            "small": "The weights pass their central peak only beyond |x| = 4.9, which 1,000 "
+            "samples reach about once. Until then they look like a sound proposal's."
+        },
     ),
     sampled(
         "narrow_normal",

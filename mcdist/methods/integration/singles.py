@@ -30,9 +30,8 @@ def add_piece(
     columns = np.ascontiguousarray(flat[0] if lone else np.concatenate(flat, dtype=float), float)
     values = columns.reshape(len(columns), count, -1)
     gap = np.zeros((len(columns), 1))
-    if gaps:
-        steps = np.diff(np.sort(values[:, :_SORTED], axis=2), axis=2)
-        gap[:, 0] = steps.max(axis=2, initial=0.0).min(axis=1)
+    if gaps and values.shape[2] > 1:
+        gap[:, 0] = _jump(np.sort(values[:, :_SORTED], axis=2)).min(axis=1)
     if weight is not None:
         columns = (values * weight).reshape(columns.shape)
     kept = min(_MOST_KEPT, _ROOM // len(columns))
@@ -41,3 +40,11 @@ def add_piece(
         found = {name: REDUCERS[name].merge(sketches[name], rows) for name, rows in found.items()}
         gap = np.maximum(gap, sketches["gap"])
     return found | {"gap": gap}
+
+
+def _jump(ranked: np.ndarray) -> np.ndarray:
+    """The widest gap in sorted values, less twice the six beside it: 0 in a mere tail."""
+    widest = np.diff(ranked, axis=-1).argmax(axis=-1)[..., None]
+    places = np.clip(widest + np.array([-3, 0, 1, 4]), 0, ranked.shape[-1] - 1)
+    steps = np.diff(np.take_along_axis(ranked, places, axis=-1), axis=-1)
+    return np.maximum(steps[..., 1] - 2 * (steps[..., 0] + steps[..., 2]), 0.0)
