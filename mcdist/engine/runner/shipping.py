@@ -229,7 +229,9 @@ def _parcel(pickler: _Pickler, program: Program, context: Context) -> arrival.Pa
             f"running {home}, and will not see changes made to it since. Your other values are "
             "sent. To avoid this, open files and connections inside the function."
         )
-    outlines = {"__main__": outline("__main__") or arrival.Outline(None, None, None)}
+    # The script's own text stays here: it is never run again, and may hold passwords.
+    script = getattr(sys.modules.get("__main__"), "__file__", None)
+    outlines = {"__main__": arrival.Outline(script, None, None)}
     queue, running = [*afresh, *pickler.sent], set(afresh)
     for name in (one for last in queue for one in lineage(last)):
         if name in outlines or not (found := outline(name)):
