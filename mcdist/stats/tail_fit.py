@@ -121,7 +121,7 @@ def too_heavy(
     shape, free, samples = figures["shape"], figures["free_shape"], figures["samples"]
     noise, both = 1 / np.sqrt(figures["fitted"]), figures["side"] == 0
     # No lognormal has two long tails, so those are held to about the shape 1/2 itself.
-    sigma = 0.6 + 0.9 * _plenty(samples if worth is None else worth)
+    sigma = 0.6 + 0.95 * _plenty(samples if worth is None else worth)
     sigma = np.minimum(sigma, np.where(both, 0.9, most_sigma))
     # A lognormal that is at the limit may be refused more often than a harmless one.
     errors, at_limit = -special.ndtri([chance, min(15 * chance, 0.5)])

@@ -17,6 +17,7 @@ from mcdist.stats.tail_fit import FEWEST_SAMPLES, too_heavy, unseen_by_design
 _ENOUGH = 30
 _NEAR_NORMAL = 16  # points, whose mean makes Student's interval sound with few replicates
 _PLENTY = 2000
+_LEAST_WORTH = 400  # with few replicates, Student's interval is wide enough for a mild tail
 _ROUNDING = 1e-13  # by which sums of the same values differ in another order
 
 
@@ -87,7 +88,8 @@ def _by_single_values(
         return Estimate(found.table, [*findings, Finding("tails_unjudged", None, message, True)])
     frame = found.table
     # A replicate's error is less skewed than a single value, but more than a mean of so many.
-    heavy = too_heavy(figures, request.chance / len(frame), count * np.sqrt(points))
+    worth = max(count * np.sqrt(points), min(count * points, _LEAST_WORTH))
+    heavy = too_heavy(figures, request.chance / len(frame), worth)
     heavy &= frame["sd"].to_numpy() > 0
     mine = set(frame.index if count < _PLENTY else frame.index[heavy])
     findings = [f for f in findings if f.code != "heavy_tails" or f.variable not in mine]
