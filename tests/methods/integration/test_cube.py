@@ -15,7 +15,8 @@ every_method = pytest.mark.parametrize(
 def points_of(method, dim, n, **options):
     seen = []
     run(method(lambda u: seen.append(u.copy()) or u[:, 0], dim, **options), n)
-    return seen
+    # Later calls are those by which the run tests that f repeats itself.
+    return seen[: np.searchsorted(np.cumsum([len(u) for u in seen]), n) + 1]
 
 
 @pytest.mark.parametrize(("method", "variance"), [(crude, 0.158), (antithetic, 0.0182)])
