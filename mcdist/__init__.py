@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from mcdist.analysis.distributions.density import density as density
     from mcdist.analysis.distributions.quantiles import ecdf as ecdf
     from mcdist.analysis.distributions.quantiles import quantile as quantile
-    from mcdist.analysis.estimators.anneal import optima as optima
     from mcdist.analysis.estimators.curves import curves as curves
     from mcdist.analysis.estimators.importance import weight_stats as weight_stats
     from mcdist.analysis.findings import Finding as Finding
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
     from mcdist.analysis.modes.missing_mass import missing_mass as missing_mass
     from mcdist.analysis.results.loading import load as load
     from mcdist.analysis.results.result import Result as Result
+    from mcdist.analysis.searches.anneal import optima as optima
     from mcdist.engine.run import run as run
     from mcdist.errors import InputError as InputError
     from mcdist.errors import MonteCarloWarning as MonteCarloWarning
@@ -64,7 +64,7 @@ _HOMES = {
     "analysis.diagnostics.convergence": ["autocorr", "autocorr_time", "ess", "mcse", "rhat"],
     "analysis.results.loading": ["load"],
     "analysis.modes.missing_mass": ["missing_mass"],
-    "analysis.estimators.anneal": ["optima"],
+    "analysis.searches.anneal": ["optima"],
     "analysis.checks.precision": ["Precision"],
     "analysis.results.result": ["Result"],
     "analysis.checks.summary": ["summary"],

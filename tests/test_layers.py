@@ -30,7 +30,9 @@ SUB_PACKAGES = {
     "jobs": "stepping tasks",
     "kernels": "support walk nuts",
     "io": "store readers results",
-    "analysis": "draws modes estimators checks distributions diagnostics results combinations",
+    "analysis": (
+        "draws modes estimators searches checks distributions diagnostics results combinations"
+    ),
     "engine": "runner cluster stored",
     "methods": "integration weighting resampling annealing particles",
 }

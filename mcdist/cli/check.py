@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from mcdist.arguments import whole
+from mcdist.cli.modes import Logp, Search, Starts, weighing, with_weights
 from mcdist.cli.output import PROBLEM, AsJson, rows, say, show, show_json, show_table
 from mcdist.errors import InputError, warn
 from mcdist.records.kinds import traits
@@ -59,11 +60,17 @@ def check(
     burn_in: BurnIn = 0,
     min_ess: MinEss = None,
     as_json: AsJson = False,
+    logp: Logp = None,
+    starts: Starts = None,
+    search: Search = None,
 ) -> None:
     """Say whether the estimates can be trusted. Exits with 3 if not."""
     from mcdist.analysis.checks.check import check as examine
 
-    found = examine(_open(paths, burn_in), var or None, **_given(min_ess=min_ess))
+    draws = _open(paths, burn_in)
+    found = examine(draws, var or None, **_given(min_ess=min_ess))
+    with weighing(logp, starts, search) as given:
+        found = with_weights(found, draws, **given) if given else found
     if as_json:
         show_json(found.to_dict())
     else:
@@ -82,6 +89,9 @@ def report(
     min_ess: MinEss = None,
     title: Annotated[str | None, typer.Option(help="By default, the files' names.")] = None,
     as_json: AsJson = False,
+    logp: Logp = None,
+    starts: Starts = None,
+    search: Search = None,
 ) -> None:
     """Write one self-contained HTML page: verdict, pictures and estimates."""
     from mcdist.analysis.findings import listed
@@ -92,7 +102,9 @@ def report(
         title = listed((Path(os.path.abspath(path)).name for path in paths), 3)
         title += f", less the first {burn_in:,} draws" * bool(burn_in)
     draws = _open(paths, burn_in)
-    found = page.report(draws, target, var or None, title=title, **_given(min_ess=min_ess))
+    with weighing(logp, starts, search) as given:
+        options = _given(min_ess=min_ess, **given)
+        found = page.report(draws, target, var or None, title=title, **options)
     if as_json:
         show_json(found.to_dict() | {"path": str(target)})
     else:

@@ -23,13 +23,12 @@ Params = Annotated[
 ]
 
 
-def load_job(target: str) -> Any:
-    """The job named by FILE.py[:NAME]. The file is run, but not as `__main__`."""
-    from mcdist.jobs.base import Job
-
+def load_names(target: str, default: str) -> tuple[str, str, dict[str, Any]]:
+    """The file and name in FILE.py[:NAME], and what the file defines. It is run, but not as
+    `__main__`."""
     file, _, name = target.rpartition(":")
     if not file or not name.isidentifier() or os.path.isfile(target):
-        file, name = target, "job"
+        file, name = target, default
     path = Path(file).absolute()
     if not path.is_file() or path.suffix != ".py":
         raise InputError(f"{file} is not a Python file that exists. Give FILE.py or FILE.py:NAME.")
@@ -44,9 +43,17 @@ def load_job(target: str) -> Any:
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     finally:
         sys.argv = arguments
-    job = vars(module).get(name)
+    return file, name, vars(module)
+
+
+def load_job(target: str) -> Any:
+    """The job named by FILE.py[:NAME]."""
+    from mcdist.jobs.base import Job
+
+    file, name, names = load_names(target, "job")
+    job = names.get(name)
     if not isinstance(job, Job):
-        jobs = [key for key, value in vars(module).items() if isinstance(value, Job)]
+        jobs = [key for key, value in names.items() if isinstance(value, Job)]
         hint = (
             f"Its jobs are: {', '.join(jobs)}."
             if jobs

@@ -7,6 +7,7 @@ from mcdist.kernels.independence import Independence
 from mcdist.kernels.invariance import check_invariance
 from mcdist.kernels.local_metropolis import LocalMetropolis
 from mcdist.kernels.metropolis import MetropolisHastings
+from mcdist.kernels.mode_jump import ModeJump
 from mcdist.kernels.nuts.kernel import NUTS
 from mcdist.kernels.random_walk import RandomWalk
 from mcdist.kernels.slice import Slice
@@ -25,6 +26,7 @@ __all__ = [
     "LocalMetropolis",
     "MetropolisHastings",
     "Mixture",
+    "ModeJump",
     "RandomWalk",
     "Round",
     "Slice",

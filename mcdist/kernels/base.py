@@ -78,6 +78,14 @@ class Kernel:
         """Adapt `memory` in place before a round of warm-up, and return the state. Not compiled."""
         return x
 
+    def _destinations(self, memory: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Places to which this kernel may throw a chain: a flat centre, and rows whose products
+        sum to the curvature there."""
+        return []
+
+    def _suit(self, memory: Any, destinations: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """At the end of warm-up, make the tuning safe wherever other kernels may throw a chain."""
+
     def _tunes(self) -> bool:
         """Whether `tune` does anything."""
         return type(self).tune is not Kernel.tune

@@ -172,7 +172,17 @@ class Composite(Kernel):
         for k, part in enumerate(self._parts):
             if self._weights is None or self._weights[k] > 0:
                 x = part.tune(context._shared(), rng, x, memory[k], params, now)
+        if now.end == 1:
+            self._suit(memory, self._destinations(memory))
         return x
+
+    def _destinations(self, memory: Any) -> list[Any]:
+        pairs = zip(self._parts, memory, strict=True)
+        return [place for part, own in pairs for place in part._destinations(own)]
+
+    def _suit(self, memory: Any, destinations: list[Any]) -> None:
+        for part, own in zip(self._parts, memory, strict=True):
+            part._suit(own, destinations)
 
     def report(self, memory: Any) -> dict[str, Any]:
         return {

@@ -18,7 +18,7 @@ from mcdist.arguments import flag, function, whole
 from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import Function, is_compiled
 from mcdist.jobs.stepping.observing import Observer
-from mcdist.kernels import tempering_ladder
+from mcdist.kernels import tempering_ladder, tempering_watch
 from mcdist.kernels.base import Kernel
 from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.support.log_density import (
@@ -31,6 +31,7 @@ from mcdist.kernels.support.log_density import (
 from mcdist.kernels.support.sampler import loop_of
 from mcdist.kernels.support.states import continuous, flat, like, nearby, trial
 from mcdist.kernels.tempering_ladder import Ladder, exchange, pulls, replace_cold, scattered
+from mcdist.kernels.tempering_watch import look
 from mcdist.kernels.walk import walkers
 from mcdist.kernels.walk.adaptation import (
     Tuner,
@@ -77,6 +78,8 @@ class Tempering(Kernel):
     `temperature`, `swap_rate` and `round_trips`: how often, after warm-up, a copy came back to the
     coldest rung from the hottest. The weights of modes rest on about that many observations,
     or far fewer for a mode of much smaller volume than the others, which can be missed.
+    If a chain leaves the mode of its start in warm-up, `start_share` is the share of its draws
+    that are back there, and `start_weight` is roughly what that share should be.
 
     Examples
     --------
@@ -172,6 +175,7 @@ class Tempering(Kernel):
             old, new = pulls(rungs.points, rungs.anchor), pulls(proposals, rungs.anchor)
             stats[0] = exchange(rng, rungs, proposals, lps, old, new)
             stats[1] = rungs.lps[0]
+            look(memory[1], rungs, memory[0].shape[1])
             return like(x, rungs.points[0].copy())
 
         return move
@@ -190,12 +194,14 @@ class Tempering(Kernel):
         x = loop.advance(rng, x, np.zeros(len(self.stats)), memory, 0, extra)
         if now.end == 1:
             tempering_ladder.forget(rungs, now.steps)
+            if self.propose is None:
+                with np.errstate(all="ignore"):
+                    heights = self._probes(context, x, params)[1]
+                    tempering_watch.begin(heights, memory, self.hottest)
         return x
 
-    def _tune_walks(
-        self, context: Context, rng: Any, x: Any, memory: Any, params: Any, now: Round
-    ) -> None:
-        rungs, (axes, lessons) = Ladder(*memory[2:]), unpack(memory)
+    def _probes(self, context: Context, x: Any, params: Any) -> tuple[Any, Function]:
+        """A walker for the cold copy, and the log density of rows, with -inf for NaN."""
         logp = context._unchecked(self.logp)
         if self.vectorized:
             rows = together(logp)
@@ -208,6 +214,14 @@ class Tempering(Kernel):
 
             def heights(points: np.ndarray) -> np.ndarray:
                 return cold.probe(points[np.newaxis])[0]
+
+        return cold, heights
+
+    def _tune_walks(
+        self, context: Context, rng: Any, x: Any, memory: Any, params: Any, now: Round
+    ) -> None:
+        rungs, (axes, lessons) = Ladder(*memory[2:]), unpack(memory)
+        cold, heights = self._probes(context, x, params)
 
         def tempered(points: np.ndarray) -> np.ndarray:
             return rungs.betas * heights(points) + (1 - rungs.betas) * pulls(points, rungs.anchor)
@@ -224,4 +238,4 @@ class Tempering(Kernel):
             rungs.lps[:] = heights(rungs.points)
 
     def report(self, memory: Any) -> dict[str, Any]:
-        return tempering_ladder.report(Ladder(*memory[2:]))
+        return tempering_ladder.report(Ladder(*memory[2:])) | tempering_watch.report(memory)

@@ -3,6 +3,7 @@
 from mcdist.methods.annealing.anneal import anneal
 from mcdist.methods.integration.cube import antithetic, crude, latin_hypercube, sobol
 from mcdist.methods.integration.strata import stratified
+from mcdist.methods.mode_search import find_modes
 from mcdist.methods.particles.smc import smc
 from mcdist.methods.resampling.bootstrap import bootstrap
 from mcdist.methods.resampling.p_value import p_value, permutation_test
@@ -18,6 +19,7 @@ __all__ = [
     "antithetic",
     "bootstrap",
     "crude",
+    "find_modes",
     "importance",
     "latin_hypercube",
     "p_value",

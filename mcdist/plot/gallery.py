@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import itertools
 import warnings
@@ -13,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from mcdist.analysis.findings import Report, listed
-from mcdist.analysis.modes.missing_mass import missing_mass
-from mcdist.analysis.modes.survey import mode_labels
+from mcdist.analysis.modes.labels import mode_labels
+from mcdist.analysis.modes.missing_mass import described
+from mcdist.analysis.modes.survey import Survey, survey
 from mcdist.errors import InputError, MonteCarloWarning
 from mcdist.plot.canvas import COLOURS, blank, new_figure, tidy
 from mcdist.plot.draws import paint_rank, paint_trace
@@ -50,7 +52,7 @@ def problem_rows(found: Report) -> Iterator[tuple[int, str]]:
             yield row, finding.code
 
 
-def exhibits(x: Any, found: Report, logp: Callable[..., Any] | None) -> list[Exhibit]:
+def exhibits(x: Any, found: Report, modes: Survey | None) -> list[Exhibit]:
     """The modes, if there may be several, and then the strips."""
     try:
         new_figure(None, 1, 1)
@@ -62,8 +64,11 @@ def exhibits(x: Any, found: Report, logp: Callable[..., Any] | None) -> list[Exh
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.simplefilter("ignore", MonteCarloWarning)
         suspect = any(finding.code in _SEVERAL_MODES for finding in found.problems)
-        if logp is not None or (suspect and len(found.table) <= _MOST_MODE_COLUMNS):
-            shown += _modes(x, logp)
+        if modes is None and suspect and len(found.table) <= _MOST_MODE_COLUMNS:
+            with contextlib.suppress(InputError):  # as for a sweep, or too few draws
+                modes = survey(x, None, None, None)
+        if modes is not None and (modes.has_logp or modes.modes.count > 1):
+            shown.append(_modes(x, modes))
         ladder = ladder_painter(x)
         keys = row_keys(found.table)
         for row, caption in itertools.islice(_most_wanted(found).items(), MOST_STRIPS):
@@ -127,24 +132,17 @@ def _strip(panel: Panel, row: pd.Series, ladder: Callable[..., None]) -> Figure:
     return figure
 
 
-def _modes(x: Any, logp: Callable[..., Any] | None) -> list[Exhibit]:
-    try:
-        found = missing_mass(x, logp)
-    except InputError:  # as for a sweep, or too few draws
-        if logp is not None:
-            raise
-        return []
-    if logp is None and found.sizes["mode"] == 1:
-        return []
-    figure = paint_modes(new_figure(None, *SIZE), found, mode_labels(x, logp))
-    if logp is None and found["weight"].isnull().all():
+def _modes(x: Any, modes: Survey) -> Exhibit:
+    found = described(x, modes)
+    figure = paint_modes(new_figure(None, *SIZE), found, mode_labels(modes))
+    if not modes.has_logp and found["weight"].isnull().all():
         caption = (
             "The chains seldom cross, so the shares reflect where they started. Given the log "
             "density, mcdist.missing_mass finds the true weights."
         )
     else:
         caption = "" if found["trusted"] else found.attrs["notes"]
-    return [Exhibit("Modes", caption, _png(figure))]
+    return Exhibit("Modes", caption, _png(figure))
 
 
 def _png(figure: Figure) -> bytes:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from mcdist.analysis.modes.missing_mass import missing_mass
-from mcdist.analysis.modes.survey import mode_labels
+from mcdist.analysis.modes.labels import mode_labels
+from mcdist.analysis.modes.missing_mass import described
+from mcdist.analysis.modes.survey import survey
 from mcdist.arguments import either
 from mcdist.plot.canvas import (
     COLOURS,
@@ -41,13 +42,15 @@ def modes(
     var: Any = None,
     seed: int | None = None,
     figure: Figure | None = None,
+    search: Any = None,
 ) -> Figure:
     """The modes that the chains found, with each one's share of the draws against its true weight.
 
     The panels show the draws in the two columns that best part the modes, each chain's mode along
     its length, and the shares. Given `logp`, the true weights stand beside them, with bars of two
-    standard errors. `x`, `logp`, `var_names` (or `var`) and `seed` are as for
-    `mcdist.missing_mass`, and `figure` is an empty figure to draw on.
+    standard errors. Given a `search`, the modes that no chain reached are drawn as open circles.
+    `x`, `logp`, `var_names` (or `var`), `seed` and `search` are as for `mcdist.missing_mass`, and
+    `figure` is an empty figure to draw on.
 
     Examples
     --------
@@ -59,8 +62,8 @@ def modes(
     """
     names = either("var_names", var_names, "var", var)
     figure = new_figure(figure, *SIZE)
-    found = missing_mass(x, logp, var_names=names, seed=seed)
-    return paint_modes(figure, found, mode_labels(x, logp, var=names, seed=seed))
+    found = survey(x, logp, names, seed, search)
+    return paint_modes(figure, described(x, found), mode_labels(found))
 
 
 def paint_modes(figure: Figure, found: xr.Dataset, labels: xr.Dataset) -> Figure:
@@ -74,24 +77,36 @@ def paint_modes(figure: Figure, found: xr.Dataset, labels: xr.Dataset) -> Figure
 
 
 def _paint_draws(axes: Axes, labels: xr.Dataset, colours: np.ndarray) -> None:
-    tidy(axes, f"{len(colours) - 1} mode{'s' * (len(colours) != 2)} found")
+    missed = labels["unreached_label"].values
+    title = f"{len(colours) - 1} mode{'s' * (len(colours) != 2)} found"
+    tidy(axes, title + f", {len(set(missed))} by no chain" * bool(len(missed)))
     best = np.sort(np.argsort(-labels["separation"].values, kind="stable")[:2])
     names = [short(name) for name in labels["column"].values[best]]
     values = labels["value"].values[..., best].reshape(-1, len(best))
     label = labels["label"].values.ravel()
     finite = np.isfinite(values).all(axis=1)
     values, label = values[finite], label[finite]
+    others = labels["unreached"].values[:, best]
     axes.set_xlabel(names[0], **LITERAL)
     if len(best) == 1:
-        edges = np.histogram_bin_edges(values[:, 0], 100)
+        edges = np.histogram_bin_edges(np.r_[values[:, 0], others[:, 0]], 100)
         for mode in np.unique(label):
             counts = np.histogram(values[label == mode, 0], edges)[0]
             axes.stairs(counts, edges, fill=True, color=colours[mode], alpha=0.8)
+        top = axes.get_ylim()[1]
+        for mode in np.unique(missed):
+            counts = np.histogram(others[missed == mode, 0], edges)[0]
+            heights = 0.5 * top * counts / counts.max()
+            axes.stairs(heights, edges, color=colours[mode], hatch="oo", linewidth=0.8)
         axes.set(ylabel="draws", yticks=[])
     else:
         stride = -(-len(values) // _POINTS)
         (across, up), tints = values[::stride].T, colours[label[::stride]]
         axes.scatter(across, up, c=tints, s=5, alpha=0.35, linewidths=0, rasterized=True)
+        if len(missed):
+            hollow: dict[str, Any] = {"facecolors": "none", "linewidths": 0.5, "rasterized": True}
+            across, up = others[::5].T
+            axes.scatter(across, up, s=14, edgecolors=colours[missed[::5]], alpha=0.6, **hollow)
         axes.set_ylabel(names[1], **LITERAL)
 
 
@@ -128,7 +143,11 @@ def _paint_weights(axes: Axes, found: xr.Dataset, colours: np.ndarray) -> None:
     pale: dict[str, Any] = {"facecolor": "white", "hatch": "////", "linewidth": 1}
     bars = axes.barh(rows - lift, share, 0.36 if lift else 0.6, edgecolor=tints, **pale)
     size = "small" if len(rows) <= 8 else "x-small"
-    axes.bar_label(bars, [_percent(part) for part in share], padding=3, fontsize=size)
+    texts = [
+        _percent(part) if reached else "not reached"
+        for part, reached in zip(share, found["reached"].values, strict=False)
+    ]
+    axes.bar_label(bars, texts, padding=3, fontsize=size)
     if lift:
         weight, error = np.nan_to_num(weight), np.nan_to_num(error)
         bars = axes.barh(rows + lift, weight, 0.36, color=tints, xerr=2 * error, ecolor=INK)
@@ -144,6 +163,10 @@ def _paint_weights(axes: Axes, found: xr.Dataset, colours: np.ndarray) -> None:
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     if lift and not found["trusted"]:
         axes.set_xlabel("mcdist.missing_mass says why these are in doubt", color=RED)
+    elif not found["reached"].all():
+        axes.set_xlabel(
+            f"no chain reached {_percent(float(found['missing']))} of the mass", color=RED
+        )
     elif count > len(rows):
         axes.set_xlabel(f"the first {len(rows)} of {count} modes")
 

@@ -18,6 +18,9 @@ from mcdist.analysis.checks.check import check
 from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of
 from mcdist.analysis.estimators.base import MIN_ESS
 from mcdist.analysis.findings import Finding, Report, listed, printable
+from mcdist.analysis.modes.missing_mass import described
+from mcdist.analysis.modes.survey import survey
+from mcdist.analysis.modes.verdict import with_modes
 from mcdist.analysis.results.display import rounded
 from mcdist.analysis.results.result import heading
 from mcdist.errors import InputError
@@ -46,6 +49,7 @@ def report(
     title: str = "mcdist report",
     min_ess: float = MIN_ESS,
     logp: Callable[..., Any] | None = None,
+    search: Any = None,
 ) -> Report:
     """Write one HTML page: the verdict, what to do, pictures of the worst rows, and the summary.
 
@@ -62,6 +66,9 @@ def report(
     title : str
     logp : function, optional
         The log density, as for `mcdist.missing_mass`, to show the modes' true weights.
+    search : Result, optional
+        As for `mcdist.missing_mass`. The page then shows the modes that no chain reached, and
+        they are a problem in the verdict if they hold over 0.1% of the mass.
 
     Returns
     -------
@@ -78,6 +85,9 @@ def report(
     """
     target = page_path(path)
     found = check(x, var_names, min_ess=min_ess)
+    modes = None if logp is None and search is None else survey(x, logp, None, None, search)
+    if modes is not None:
+        found = with_modes(found, described(x, modes, quiet=True))
     style, script = (
         files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "page.js")
     )
@@ -93,7 +103,7 @@ def report(
         f'<header class="{"good" if found.ok else "bad"}"><h1>{_text(found.verdict)}</h1>',
         f"<p><b>{_text(title)}</b> &middot; {_text(describe(x))}</p></header>",
         *_findings(found),
-        *_pictures(exhibits(x, found, logp)),
+        *_pictures(exhibits(x, found, modes)),
         *_table(found),
         *_footer(x),
         f"<script>{script}</script></body></html>\n",

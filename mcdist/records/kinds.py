@@ -3,12 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from mcdist.records.outputs import Layout, Variable
 
 LOG_WEIGHT, LOG_Z, WEIGHT, PEAKS = "log_weight", "log_z", "(weight)", "(peaks)"
+
+
+class _Climb(NamedTuple):
+    """What a climb of `methods.find_modes` records beside the point where it ended."""
+
+    lp: str = "lp"
+    width: str = "climb_width"
+    flat: str = "climb_flat"
+    converged: str = "climb_converged"
+    point: str = "climb_point"  # a model's unconstrained point, which the widths are of
+    evaluations: str = "climb_evaluations"
+
+
+CLIMB = _Climb()
 
 
 @dataclass(frozen=True)
@@ -25,9 +39,11 @@ class Kind:
     pairable: bool = False  # errors can be paired between cells that share random numbers
     curve: bool = False  # the module has `dataset`, for `mcdist.curves`
     search: bool = False  # each sample is the best point that one search found
+    bound: bool = False  # `Precision` holds the top of each interval to its tolerance
 
 
 _IN = "mcdist.analysis.estimators."
+_SEARCHES = "mcdist.analysis.searches."
 KINDS = {
     "mean": Kind(_IN + "mean", direct=True, plain_mean=True, sample=True, pairable=True),
     "replicates": Kind(_IN + "replicates", plain_mean=True, replicated=True, pairable=True),
@@ -42,7 +58,8 @@ KINDS = {
     "reweight": Kind(_IN + "reweight", "methods.reweight", weighted=True, curve=True),
     "bootstrap": Kind(_IN + "bootstrap", sample=True),
     "p_value": Kind(_IN + "p_value", sample=True),
-    "anneal": Kind(_IN + "anneal", "methods.anneal", search=True),
+    "anneal": Kind(_SEARCHES + "anneal", "methods.anneal", search=True),
+    "find_modes": Kind(_SEARCHES + "mode_search", "methods.find_modes", search=True, bound=True),
 }
 _UNKNOWN = Kind("")
 

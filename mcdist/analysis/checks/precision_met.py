@@ -130,6 +130,8 @@ def _shortfall(precision: Tolerances, record: Record, found: Estimate) -> tuple[
     mean = table["mean"].to_numpy()
     with np.errstate(all="ignore"):
         reach = np.maximum(table["ci_high"].to_numpy() - mean, mean - table["ci_low"].to_numpy())
+        if traits(Cell(record, 0).settings["kind"]).bound:
+            reach = table["ci_high"].to_numpy()
         tolerance = np.maximum(precision.atol or 0.0, (precision.rtol or 0.0) * np.abs(mean))
         loose = np.zeros(len(table))
         if precision.atol or precision.rtol:

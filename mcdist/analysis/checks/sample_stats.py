@@ -22,6 +22,7 @@ from mcdist.records.record import Record
 from mcdist.stats.chains.spells import weight_shape
 
 _LOG_DENSITY = ("lp", "lp__")
+_LOST = (0.02, 20)  # the least weight of a mode that tempering lost, and how many times its share
 _ROUND_TRIPS = 5
 _FEWEST_PROPOSALS = 1000  # of fewer, the largest weights are not from the tail
 
@@ -118,6 +119,20 @@ def _divergences(steps: Steps) -> Iterator[Finding]:
         )
 
 
+def _lost_modes(steps: Steps) -> Iterator[Finding]:
+    for name in (name for name in steps.stats if name.startswith("start_weight")):
+        weight = np.asarray(steps.stats[name])
+        share = np.asarray(steps.stats.get(name.replace("weight", "share", 1), np.nan))
+        if (lost := (weight > _LOST[0]) & (weight > _LOST[1] * share)).any():
+            message = (
+                f"Tempering lost the mode in which {lost.sum()} of the chains started: it holds "
+                f"roughly {weight[lost].max():.0%} of the mass, but {share[lost].max():.1%} of "
+                "their draws. Weigh the modes by missing_mass with a search, and cross between "
+                "them with kernels.ModeJump."
+            )
+            yield Finding("lost_mode", None, message)
+
+
 def _round_trips(steps: Steps) -> Iterator[Finding]:
     for name in (name for name in steps.stats if name.startswith("round_trips")):
         trips = np.asarray(steps.stats[name])
@@ -141,7 +156,7 @@ def _weights(steps: Steps) -> Iterator[Finding]:
             yield Finding("heavy_weights", None, message)
 
 
-_TESTS = (_divergences, _round_trips, _weights)
+_TESTS = (_divergences, _lost_modes, _round_trips, _weights)
 
 
 def _unconverged(found: Estimate) -> list[Finding]:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import is_compiled
-from mcdist.stats.modes.ellipsoids import evenly
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from mcdist.jobs.model import Density
 
 _BLOCK = 256  # rows in one vectorized call, which may broadcast against a large data set
 
@@ -53,8 +56,8 @@ class Caller:
         for at, position in enumerate(positions):
             try:
                 value = self.logp(position)
-            except (ArithmeticError, ValueError):
-                # math.log and a Cholesky factor raise where the density is simply not defined.
+            except (ArithmeticError, ValueError, KeyError):
+                # math.log, a Cholesky factor and a table raise where the density is not defined.
                 if forgiving:
                     continue
                 raise
@@ -85,15 +88,34 @@ class Caller:
         return np.where(np.isfinite(found), found, -np.inf)
 
 
+def heights_of(density: Density) -> Callable[[np.ndarray], np.ndarray]:
+    """A model's log density of rows, with -inf where it is not defined."""
+
+    def logp(points: np.ndarray) -> np.ndarray:
+        found = np.asarray(density.logp(points), float) if len(points) else np.zeros(0)
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    return logp
+
+
 def _agree(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.allclose(a, b, rtol=1e-6, atol=1e-6, equal_nan=True))
 
 
-def _fitted(caller: Caller, rows: np.ndarray) -> Caller:
-    """`caller`, vectorized if `logp` allows. Raises what `logp` does if no way of calling works."""
+def fitted(caller: Caller, rows: np.ndarray, forgiving: bool = False) -> Caller:
+    """`caller`, vectorized if `logp` allows. Raises what `logp` does if no way of calling works.
+
+    With `forgiving`, some of the rows may be outside the support.
+    """
+    # A count that is no axis's length tells a result for each position from one for each element.
+    sizes = {rows.shape[1], *(size for shape, _ in caller.layout.values() for size in shape)}
+    count = min(len(rows), next(count for count in range(5, 400) if count not in sizes))
+    rows = rows[np.arange(count) * len(rows) // count]
     failure, plain = None, None
     try:
-        plain = caller.singly(rows)
+        plain = caller.singly(rows, forgiving)
+        if forgiving and not np.isfinite(plain).any():
+            plain = caller.singly(rows)
     except Exception as error:
         failure = error
     # Numba does not check bounds, so a compiled function is shown no shape that it need not be.
@@ -115,15 +137,12 @@ def _fitted(caller: Caller, rows: np.ndarray) -> Caller:
 def caller_for(logp: Callable[..., Any], variables: xr.Dataset, draws: np.ndarray) -> Caller:
     """Find out how `logp` takes a position, by trying it on some of the draws."""
     layout = {name: (v.shape[2:], v.dtype) for name, v in variables.items()}
-    # A count that is no axis's length tells a result for each position from one for each element.
-    sizes = {draws.shape[1], *(size for shape, _ in layout.values() for size in shape)}
-    rows = evenly(draws, next(count for count in range(5, 400) if count not in sizes))
     forms = ["dict", "flat"] if len(layout) > 1 else ["alone", "dict", "flat"]
     failures = []
     for form in forms[:: -1 if is_compiled(logp) and len(layout) > 1 else 1]:
         try:
             with np.errstate(all="ignore"):
-                caller = _fitted(Caller(logp, layout, form), rows)
+                caller = fitted(Caller(logp, layout, form), draws)
             break
         except Exception as error:
             failures.append(error)
@@ -135,7 +154,7 @@ def caller_for(logp: Callable[..., Any], variables: xr.Dataset, draws: np.ndarra
             f"It was given {given}, and must return the log density as one number. Choose its "
             "variables with var_names, and fix any other arguments with functools.partial."
         ) from failures[0]
-    heights = caller(evenly(draws, 200))
+    heights = caller(draws[:: max(1, len(draws) // 200)])
     if (lost := np.isinf(heights).mean()) > 0.05:
         raise InputError(
             f"logp is NaN or infinite at {lost:.0%} of the draws, so it is not their log density. "

@@ -11,24 +11,27 @@ import xarray as xr
 from mcdist.analysis.draws.inputs import record_of
 from mcdist.analysis.findings import printable
 from mcdist.analysis.modes import notes
-from mcdist.analysis.modes.survey import survey
+from mcdist.analysis.modes.survey import Survey, survey
 from mcdist.arguments import either
 from mcdist.errors import warn
-from mcdist.stats.modes.unseen import good_turing_visits
+from mcdist.jobs.base import Job
+from mcdist.stats.modes.unseen import good_turing, good_turing_visits
 
 
 def missing_mass(
     x: Any,
-    logp: Callable[..., Any] | None = None,
+    logp: Callable[..., Any] | Job | None = None,
     *,
     var_names: str | Iterable[str] | None = None,
     var: str | Iterable[str] | None = None,
     seed: int | None = None,
+    search: Any = None,
 ) -> xr.Dataset:
-    """Find the modes in the draws, weigh them, and say how likely it is that one was missed.
+    """Find the modes in the draws, weigh them, and say how much of the mass was missed.
 
     Pooling chains that never cross weights each mode by how many starts fell into it. Given
     `logp`, each mode's true mass is found by bridge sampling, even if no chain ever crossed.
+    Given a `search` too, the modes that no chain reached are weighed beside them.
 
     Parameters
     ----------
@@ -39,13 +42,15 @@ def missing_mass(
         The log density up to a constant, and -inf or NaN outside the support. It is given one
         variable as a number or an array, and several as a dict (or, if it cannot take that, as one
         flat vector). It may be plain, vectorized along a first axis, or compiled by Numba, and is
-        evaluated at about 12,000 points a mode.
+        evaluated at about 12,000 points a mode. A job from `mcdist.models` serves for its density.
     var_names : str or list of str, optional
         The variables that make up a position. By default, all but the sampler's own columns.
     var : str or list of str, optional
         Another name for `var_names`.
     seed : int, optional
-        For the search and the bridge sampling. Without it, the answer still repeats.
+        For the sampling that weighs the modes. Without it, the answer still repeats.
+    search : Result, optional
+        A run of `methods.find_modes` on the same `logp`, whose variables must be continuous.
 
     Returns
     -------
@@ -56,6 +61,12 @@ def missing_mass(
         one more start finds a new mode, and `unseen_upper`, its 95% upper bound; and `trusted`.
         `center` and `mean` have one variable's own axes, or the axis `column` for several.
         A weight that cannot be known is NaN. ``attrs["notes"]`` says why, and how to read the rest.
+
+        `log_mass` is the log of the integral of ``exp(logp)`` over the modes found, which for a
+        posterior is the evidence, and `log_mass_se` is its error. `reached` says whether a chain
+        was in each mode, and `missing` (with `missing_se`) is the weight of those in which none
+        was. Without `search` it is NaN. With it, `unseen` is of the search's starts, and `climbs`
+        counts those that ended in each mode. The variables along `piece` are for `ModeJump`.
 
     Warns
     -----
@@ -75,18 +86,29 @@ def missing_mass(
     >>> round(float(found["mean"]))
     8
     """
-    found = survey(x, logp, either("var_names", var_names, "var", var), seed)
+    return described(x, survey(x, logp, either("var_names", var_names, "var", var), seed, search))
+
+
+def described(x: Any, found: Survey, quiet: bool = False) -> xr.Dataset:
+    """What `missing_mass` returns for a survey of `x`. Unless `quiet`, it warns of doubts."""
     spec = record.spec if (record := record_of(x)) is not None else None
     order, weights, labelled = found.order, found.weights, found.positions.labelled
-    members = (found.draws[found.modes.label == mode] for mode in order)
+    searched = found.searched
+    members = (
+        searched.points[mode] if searched else found.draws[found.modes.label == mode]
+        for mode in order
+    )
     centers = np.array([np.median(draws, axis=0) for draws in members])
     has_starts = spec is None or spec.kind != "iid"
     unseen, upper = good_turing_visits(found.visited) if has_starts else (np.nan, np.nan)
+    if searched:
+        unseen, upper = good_turing(searched.counts)
+    missing, missing_error = searched.missing if searched else (np.nan, np.nan)
 
     doubts, remarks = list(notes.doubts(found, spec)), list(notes.remarks(found, spec))
     unknown = weights.source == "none"
-    alarms = [*doubts, *remarks[:unknown], *notes.shared_start(spec)]
-    if alarms:
+    alarms = [*doubts, *remarks[:unknown], *notes.shared_start(None if searched else spec)]
+    if alarms and not quiet:
         warn(printable(" ".join(alarms)))
     return xr.Dataset(
         {
@@ -100,7 +122,14 @@ def missing_mass(
             "crossings": int(found.entries.sum()),
             "unseen": unseen,
             "unseen_upper": upper,
+            "reached": ("mode", searched.reached[order] if searched else np.ones(len(order), bool)),
+            "missing": missing,
+            "missing_se": missing_error,
+            "log_mass": found.mass.log,
+            "log_mass_se": found.mass.error,
             "trusted": not (doubts or unknown),
+            **({"climbs": ("mode", searched.climbs[order])} if searched else {}),
+            **_pieces(found),
         },
         {"mode": np.arange(len(order))},
         {
@@ -108,3 +137,18 @@ def missing_mass(
             "notes": "\n".join(map(printable, alarms + remarks[unknown:])),
         },
     )
+
+
+def _pieces(found: Survey) -> dict[str, Any]:
+    """The mixture of Student's t from which `ModeJump` proposes."""
+    if (jumps := found.jumps) is None:
+        return {}
+    variables = found.positions.variables
+    owners = [str(n) for n, v in variables.items() for _ in range(int(np.prod(v.shape[2:])))]
+    return {
+        "piece_weight": ("piece", np.exp(jumps.log_weight)),
+        "piece_df": ("piece", jumps.df),
+        "piece_center": (("piece", "piece_column"), jumps.center),
+        "piece_root": (("piece", "piece_column", "piece_axis"), jumps.root),
+        "piece_variable": ("piece_column", owners),
+    }

@@ -7,11 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcdist.analysis.findings import listed
+from mcdist.analysis.modes.search import Searched
 from mcdist.analysis.modes.survey import Survey
 from mcdist.records.kinds import traits
 from mcdist.records.spec import Spec
 from mcdist.stats.modes.cuts import MOST_PARTS
 from mcdist.stats.modes.weights import PLENTY
+
+_MATTERS = 1e-3  # a share of the mass
 
 
 def _faults(found: Survey) -> Iterator[str]:
@@ -46,6 +49,56 @@ def _faults(found: Survey) -> Iterator[str]:
             )
 
 
+def _search_doubts(found: Survey, searched: Searched) -> Iterator[str]:
+    """With a search every mode is sampled afresh, so of the chains only a misfit matters."""
+    if any(health.misfit for health in found.health):
+        yield (
+            "The draws are not distributed as logp says. Check that it is the log of the density "
+            "that was sampled, Jacobians included, and that burn-in is over."
+        )
+    if len(modes := np.flatnonzero(searched.unsettled[found.order] > _MATTERS)):
+        yield (
+            f"Sampling did not settle in mode{'s' * (len(modes) > 1)} {listed(modes)}, so the "
+            "weights may be far out. Reparametrise so that modes are nearer normal, and check "
+            "that the density has a finite mass."
+        )
+    if searched.left_out > 10 * _MATTERS:
+        yield (
+            f"Only the {MOST_PARTS} heaviest optima were sampled. The others hold roughly "
+            f"{searched.left_out:.0%} of the mass."
+        )
+    if (
+        lone := float(
+            searched.weights.weight[searched.climbs == 1] @ ~searched.reached[searched.climbs == 1]
+        )
+    ) > 10 * _MATTERS:
+        yield (
+            f"Modes that only one climb found hold {lone:.0%} of the mass, so others as heavy "
+            "may well have been missed. Run the search for longer."
+        )
+
+
+def _search_remarks(searched: Searched) -> Iterator[str]:
+    missed, (missing, error) = int((~searched.reached).sum()), searched.missing
+    if missed:
+        yield (
+            f"The search found {missed} mode{'s' * (missed > 1)} that no chain reached, with "
+            f"{100 * missing:.3g}% ± {100 * error:.1g}% of the mass. kernels.ModeJump crosses "
+            "between the modes."
+        )
+    else:
+        yield "The chains reached every mode that the search found."
+    yield "Weights and means are from fresh sampling in each mode, and are over the modes found."
+    if searched.slight:
+        yield f"{searched.slight:,} more optima hold too little mass to list."
+    yield (
+        "A search cannot rule out a mode whose basin no start fell in, and such a mode may hold "
+        f"any mass. unseen is the Good-Turing chance that one more start like these "
+        f"{searched.counts.sum():,} finds a new optimum, and unseen_upper its 95% upper bound. "
+        "They say nothing of that optimum's mass, nor of places where init puts no starts."
+    )
+
+
 def _still(found: Survey) -> np.ndarray:
     """The labels of long chains that rest at one point, unless the target may be discrete."""
     chains, begins, lengths = np.unique(found.chain, return_index=True, return_counts=True)
@@ -70,7 +123,9 @@ def doubts(found: Survey, spec: Spec | None) -> Iterator[str]:
             f"Chain{'s' * (len(still) > 1)} {listed(still)} never moved. Check the start and the "
             "density there, and make the proposal narrower."
         )
-    if weights.source == "shares":
+    if found.searched is not None:
+        yield from _search_doubts(found, found.searched)
+    elif weights.source == "shares":
         # The shares' errors already count slow mixing, and need no bridge.
         yield from (fault for fault in _faults(found) if "logp" in fault)
     else:
@@ -132,6 +187,9 @@ def _weights(found: Survey) -> str:
 
 def remarks(found: Survey, spec: Spec | None) -> Iterator[str]:
     """How the figures were reached, and what they do not say."""
+    if found.searched is not None:
+        yield from _search_remarks(found.searched)
+        return
     yield _weights(found)
     if early := int((found.modes.label < 0).sum()):
         share = early / len(found.draws)
@@ -143,6 +201,7 @@ def remarks(found: Survey, spec: Spec | None) -> Iterator[str]:
             "logp differs from the sampler's own lp by more than a constant, as it should only "
             "if the sampler transformed the variables."
         )
+    yield "missing is NaN: to find modes that no chain reached, pass a run of find_modes as search."
     if spec is not None and spec.kind == "iid":
         yield "Independent samples have no starts, so unseen is NaN."
         return

@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from mcdist.analysis.draws.inputs import sampler_stats
+from mcdist.analysis.draws.inputs import as_dataset, sampler_stats
 from mcdist.analysis.findings import listed
-from mcdist.analysis.modes.log_density import Caller, caller_for
+from mcdist.analysis.modes.log_density import caller_for, heights_of
+from mcdist.analysis.modes.model import Unconstrained
 from mcdist.analysis.modes.positions import Positions, gathered
-from mcdist.arguments import function, whole
+from mcdist.analysis.modes.search import Searched, climbs_of, joined
+from mcdist.arguments import function, names_asked, whole
+from mcdist.errors import InputError
+from mcdist.jobs.model import ModelJob
 from mcdist.stats.modes import weights as mode_weights
-from mcdist.stats.modes.cuts import Cloud
-from mcdist.stats.modes.ellipsoids import evenly
+from mcdist.stats.modes.bridge import Mass, bridge
+from mcdist.stats.modes.cuts import Cloud, LogDensity
+from mcdist.stats.modes.ellipsoids import evenly, fit_mixture
 from mcdist.stats.modes.find import Modes, find_modes
-from mcdist.stats.modes.frame import Frame, framed
+from mcdist.stats.modes.frame import Frame, Lattice, framed
+from mcdist.stats.modes.proposal import Proposal
 from mcdist.stats.modes.weights import Health, Weights
 
-_PICTURED = 200_000
+_UNKNOWN = Mass(np.nan, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,9 @@ class Survey:
     has_logp: bool
     ignored: str  # names of the columns on which logp does not depend
     lp_gap: float  # how far logp is from the sampler's own record, beyond a constant
+    mass: Mass  # of all the modes together
+    jumps: Proposal | None  # a mixture that fits them, if the draws are continuous
+    searched: Searched | None = None  # then `health` is of the modes that the chains alone showed
 
     @property
     def order(self) -> np.ndarray:
@@ -65,7 +71,7 @@ def _ignored(cloud: Cloud, frame: Frame, names: list[str]) -> str:
     return listed(found)
 
 
-def _lp_gap(x: Any, positions: Positions, caller: Caller) -> float:
+def _lp_gap(x: Any, positions: Positions, caller: LogDensity) -> float:
     """The range of logp less the sampler's `lp`, beyond what rounding explains."""
     stats = sampler_stats(x)
     name = next((name for name in ("lp", "lp__") if name in stats), None)
@@ -83,27 +89,101 @@ def _lp_gap(x: Any, positions: Positions, caller: Caller) -> float:
     return gap if gap > 0.02 + 2e-5 * np.abs(recorded[real]).max() else 0.0
 
 
-def survey(x: Any, logp: Callable[..., Any] | None, var: Any, seed: int | None) -> Survey:
+def _with_unseen(health: Health, frame: Frame, draws: np.ndarray) -> Health:
+    """A mode's health, its error widened by the mass on discrete values that are not summed."""
+    unseen = 0.0
+    for column, levels in frame.levels.items():
+        values = draws[np.r_[True, np.diff(draws[:, column]) != 0], column]
+        if lone := int((np.unique(values, return_counts=True)[1] == 1).sum()):
+            # A lattice lacks only its two ends. Good and Turing's estimate serves for the rest.
+            unseen += max(
+                0 if isinstance(levels, Lattice) else lone / len(values), 1 / health.effective
+            )
+    return replace(health, mass=Mass(health.mass.log, float(np.hypot(health.mass.error, unseen))))
+
+
+def _total_mass(cloud: Cloud, modes: Modes, health: list[Health], rng: np.random.Generator) -> Mass:
+    """The mass of all the modes, as a density of the cloud's points."""
+    if modes.count > 1:
+        return mode_weights.total_mass(health)
+    if not cloud.points.size:
+        return _UNKNOWN
+    assert cloud.logp is not None
+    own = modes.label == 0
+    log, error = bridge(cloud.points[own], cloud.chain[own], cloud.logp, rng)
+    return Mass(log, np.hypot(error, health[0].mass.error) * (2 if health[0].faults() else 1))
+
+
+def _jumps(
+    cloud: Cloud, frame: Frame, modes: Modes, weight: np.ndarray, rng: np.random.Generator
+) -> Proposal | None:
+    """The mixtures that were fitted to the modes, as one density of the draws."""
+    if frame.levels or len(frame.free) < len(frame.origin):
+        return None
+    mixtures = modes.regions.mixtures or [
+        fit_mixture(evenly(cloud.points[modes.label == 0], 2400), rng)
+    ]
+    shapes = [Proposal.of(mixture, frame.origin, frame.axes).guarded() for mixture in mixtures]
+    return Proposal.joined(shapes, np.log(mode_weights.chances(weight)).tolist())
+
+
+def _with_search(found: Survey, searched: Searched) -> Survey:
+    modes = searched.modes
+    starts, entries, visited = modes.travels(found.chain, len(found.positions.usable))
+    return replace(
+        found,
+        modes=modes,
+        weights=searched.weights,
+        shares=None,
+        share=modes.share,
+        starts=starts,
+        entries=entries,
+        visited=visited,
+        mass=searched.mass,
+        jumps=searched.jumps,
+        searched=searched,
+    )
+
+
+def survey(x: Any, logp: Any, var: Any, seed: int | None, search: Any = None) -> Survey:
     """Find the modes and weigh them. The arguments are those of `missing_mass`."""
-    if logp is not None:
+    density = logp._density({}) if isinstance(logp, ModelJob) else None
+    if density is not None:
+        var = list(dict.fromkeys([*density.free, *(names_asked(var) or ())]))
+    elif logp is not None:
         function("logp", logp)
+    elif search is not None:
+        raise InputError("With search, give logp too: the modes are weighed by sampling it.")
+    climbs = None if search is None else climbs_of(search)
     rng = np.random.default_rng(0 if seed is None else whole("seed", seed, 0, 2**128 - 1))
+    if climbs is not None and var is None:
+        own = list(climbs.variables)
+        var = own if set(own) < set(as_dataset(x).data_vars) else None
     positions = Positions.of(x, var)
     draws, chain = positions.values[positions.usable], np.nonzero(positions.usable)[0]
     moved = None
     if (copies := gathered(draws, chain)) is not None:
         moved, chain = copies
         draws = draws[moved]
-    caller = None if logp is None else caller_for(logp, positions.variables, draws)
+    model, inner, caller = None, draws, None
+    if density is not None:
+        model = Unconstrained(density, positions)
+        inner, caller = model.points(draws), heights_of(density)
+    elif logp is not None:
+        caller = caller_for(logp, positions.variables, draws)
     # The number of BLAS threads changes rounding, and rounding can change a cut.
     with threadpool_limits(1):
-        frame, points = framed(draws, rng)
+        frame, points = framed(inner, rng)
         cloud = Cloud(points, chain, None if caller is None else frame.density(caller))
         modes = find_modes(cloud, rng)
         health = [mode_weights.examine(cloud, modes, mode, rng) for mode in range(modes.count)]
+    if caller is not None and frame.levels and min(h.effective for h in health) > 0:
+        health = [_with_unseen(h, frame, inner[modes.label == k]) for k, h in enumerate(health)]
     starts, entries, visited = modes.travels(chain, len(positions.usable))
     several = modes.count > 1
-    ignored = _ignored(cloud, frame, positions.names) if several and caller else ""
+    ignored = (
+        _ignored(cloud, frame, positions.names) if caller and frame.free.size and not model else ""
+    )
     shares = mode_weights.by_share(draws, chain, modes, entries) if several else None
     weighable = caller is not None and not ignored and mode_weights.is_weighable(health)
     sound = not any(found.faults() for found in health)
@@ -111,8 +191,14 @@ def survey(x: Any, logp: Callable[..., Any] | None, var: Any, seed: int | None) 
         weights = mode_weights.by_mass(draws, chain, modes, health)
     else:
         weights = shares or mode_weights.unknown(modes.count, draws.shape[1])
-    counts = np.bincount(modes.label + 1, minlength=modes.count + 1)[1:]
-    return Survey(
+    mass, jumps = _UNKNOWN, None
+    if caller is not None and climbs is None:
+        with threadpool_limits(1):
+            if weighable:
+                log, error = _total_mass(cloud, modes, health, rng)
+                mass = Mass(log + frame.log_volume, error)
+            jumps = _jumps(cloud, frame, modes, weights.weight, rng)
+    found = Survey(
         positions=positions,
         draws=draws,
         chain=chain,
@@ -121,47 +207,17 @@ def survey(x: Any, logp: Callable[..., Any] | None, var: Any, seed: int | None) 
         health=health,
         weights=weights,
         shares=shares,
-        share=counts / counts.sum(),
+        share=modes.share,
         starts=starts,
         entries=entries,
         visited=visited,
         has_logp=caller is not None,
-        ignored=ignored,
-        lp_gap=_lp_gap(x, positions, caller) if caller else 0.0,
+        ignored=ignored if several or climbs else "",
+        lp_gap=_lp_gap(x, positions, caller) if caller and not model else 0.0,
+        mass=mass,
+        jumps=None if model else jumps,
     )
-
-
-def _separation(draws: np.ndarray, label: np.ndarray) -> np.ndarray:
-    """For each column, the share of the variance of its ranks that lies between the modes."""
-    index = evenly(np.flatnonzero(label >= 0), 20_000)
-    columns, label = draws[index].T, label[index]
-    ranks = np.array([np.searchsorted(np.sort(column), column) for column in columns], float)
-    ranks -= ranks.mean(axis=1, keepdims=True)
-    between = sum(ranks[:, label == k].sum(axis=1) ** 2 / (label == k).sum() for k in set(label))
-    return between / np.maximum((ranks**2).sum(axis=1), 1)
-
-
-def mode_labels(
-    x: Any, logp: Callable[..., Any] | None = None, *, var: Any = None, seed: int | None = None
-) -> xr.Dataset:
-    """The mode of an even sample of the draws, numbered as by `missing_mass`.
-
-    `label` is (chain, draw), and -1 for padding, non-finite draws and burn-in. `value` is
-    (chain, draw, column). `separation` says how well each column tells the modes apart.
-    """
-    found = survey(x, logp, var, seed)
-    positions = found.positions
-    label = np.full(positions.usable.shape, -1)
-    ranked = np.r_[np.argsort(found.order), -1][found.modes.label]
-    label[positions.usable] = ranked if found.moved is None else ranked[np.argsort(found.moved)]
-    step = math.ceil(label.size / _PICTURED)
-    chains = positions.variables["chain"].values
-    draws = np.arange(0, positions.usable.shape[1], step) * positions.stride
-    return xr.Dataset(
-        {
-            "label": (("chain", "draw"), label[:, ::step]),
-            "value": (("chain", "draw", "column"), positions.values[:, ::step]),
-            "separation": ("column", _separation(found.draws, found.modes.label)),
-        },
-        {"chain": chains, "draw": draws, "column": positions.names},
-    )
+    if caller is None or climbs is None:
+        return found
+    with threadpool_limits(1):
+        return _with_search(found, joined(climbs, positions, inner, modes, caller, model, rng))

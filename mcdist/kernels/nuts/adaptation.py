@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcdist.kernels.nuts.bounds import pull_back
 from mcdist.kernels.nuts.metric import MOST_AXES, first_scale, fit_axes, fit_scale, stiffness
 from mcdist.kernels.nuts.vectors import copy
 from mcdist.kernels.support.context import Round
@@ -109,6 +110,21 @@ def _refit(memory: Memory) -> None:
     dials[AGE], dials[LOG_STEPS], dials[COUNTED] = min(dials[AGE], 10), 0, 0
     rank = dials[RANK] = len(factors)
     memory.scale[:], memory.axes[:rank], memory.factors[:rank] = scale, axes, factors
+
+
+def limit_step(memory: Memory, center: np.ndarray, slopes: np.ndarray) -> None:
+    """Shorten the step until it is stable where the curvature is ``slopes.T @ slopes``.
+
+    Warm-up suits the step to the modes on average, and it would diverge in a narrow one.
+    """
+    stretch, shift = np.ones(len(center)), np.zeros(len(center))
+    pull_back(center, memory.bounds, stretch)
+    pull_back(center, memory.bounds, shift)
+    rank, scaled = int(memory.dials[RANK]), slopes * (stretch - shift) * memory.scale
+    axes, factors = memory.axes[:rank], memory.factors[:rank]
+    rates = np.linalg.svd(scaled + (scaled @ axes.T * (factors - 1)) @ axes, compute_uv=False)
+    # The variance of the error in energy is about the sum of (step x rate)^4 over 32.
+    memory.dials[STEP] = min(memory.dials[STEP], 1 / rates[0], (16 / (rates**4).sum()) ** 0.25)
 
 
 def settled(memory: Memory) -> tuple[np.ndarray, ...]:

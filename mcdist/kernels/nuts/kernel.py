@@ -182,6 +182,10 @@ class NUTS(Kernel):
         adaptation.tune(Memory(*memory), now)
         return x
 
+    def _suit(self, memory: Any, destinations: list[Any]) -> None:
+        for center, slopes in destinations:
+            adaptation.limit_step(Memory(*memory), center, slopes)
+
     def _settled(self, memory: Any) -> Any:
         return adaptation.settled(Memory(*memory))
 

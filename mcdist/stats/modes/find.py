@@ -1,8 +1,9 @@
 """The modes of a cloud of draws, as regions that fill the space, and the chains' paths among them.
 
 The cloud is cut wherever a projection shows a valley (`cuts`), the parts are joined again unless
-the valley survives autocorrelation and the log density (`joins`), and a mixture fitted to each
-mode then says which mode any point belongs to.
+the valley survives autocorrelation and the log density (`joins`), and a narrow mode inside a wide
+one is told by its height (`layers`). A mixture fitted to each mode then says which mode any
+point belongs to.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 from mcdist.stats.modes.cuts import FEWEST, MOST_PARTS, Cloud, cut_up
 from mcdist.stats.modes.ellipsoids import Mixture, evenly, fit_mixture, reach
 from mcdist.stats.modes.joins import Part, join_up
+from mcdist.stats.modes.layers import layers
 
 _SURE = np.log(100)  # the odds on a mode at which a chain has surely arrived in it
 
@@ -48,6 +50,12 @@ class Modes:
     @property
     def count(self) -> int:
         return len(self.regions.sizes)
+
+    @property
+    def share(self) -> np.ndarray:
+        """Each mode's share of the draws that are in one."""
+        counts = np.bincount(self.label + 1, minlength=self.count + 1)[1:]
+        return counts / counts.sum()
 
     def travels(self, chain: np.ndarray, chains: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each mode, the chains that settled there first and the crossings into it; and
@@ -114,9 +122,10 @@ def find_modes(cloud: Cloud, rng: np.random.Generator) -> Modes:
         return Modes(one, np.zeros_like(everything), np.ones(len(everything), bool))
     indices = cut_up(cloud, rng)
     parts = join_up(cloud, indices) if len(indices) > 1 else []
-    if len(parts) < 2:
+    members = _tidied(cloud, parts) if len(parts) > 1 else [everything]
+    members = [layer for index in members for layer in layers(cloud, index)]
+    if len(members) < 2:
         return _settled(cloud, one, [everything], False)
-    members = _tidied(cloud, parts)
     mixtures = [fit_mixture(cloud.points[evenly(index, 2400)], rng) for index in members]
     regions = Regions(mixtures, np.array([len(index) for index in members]))
     return _settled(cloud, regions, members, len(indices) >= MOST_PARTS)

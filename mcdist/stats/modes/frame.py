@@ -54,13 +54,51 @@ class Levels:
 
 
 @dataclass(frozen=True, eq=False)
+class Lattice:
+    """Evenly spaced values, of which the draws took only some. Each is spread over its step."""
+
+    first: float
+    last: float
+    step: float
+
+    @classmethod
+    def of(cls, column: np.ndarray, is_discrete: bool) -> Lattice | None:
+        """None unless some values were taken only once and others, between them, not at all."""
+        values, visits = np.unique(column[np.r_[True, np.diff(column) != 0]], return_counts=True)
+        gaps = np.diff(values)
+        if (values == values.round()).all() and np.abs(values).max() < 2**50:
+            step = float(np.gcd.reduce(gaps.astype(np.int64)))
+        else:
+            step = np.ptp(values) / np.round(gaps / gaps.min()).sum()
+            if not is_discrete or np.abs(gaps / step - np.round(gaps / step)).max() > 1e-6:
+                return None
+        if not (visits == 1).any() or gaps.max() < 1.5 * step:
+            return None
+        return cls(values[0], values[-1], step)
+
+    def spread(self, column: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return column + self.step * (rng.random(len(column)) - 0.5)
+
+    def gather(self, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As for `Levels`. No value beyond the draws' range is tried, as a table may end there."""
+        values = self.first + self.step * np.round((column - self.first) / self.step)
+        within = (values >= self.first) & (values <= self.last + self.step / 2)
+        return values.clip(self.first, self.last), np.where(within, -np.log(self.step), -np.inf)
+
+
+@dataclass(frozen=True, eq=False)
 class Frame:
     """A draw is ``origin + point @ axes``, with discrete columns then gathered to their values."""
 
     origin: np.ndarray
     axes: np.ndarray
     free: np.ndarray  # the column of the draws that each column of the points stands for
-    levels: dict[int, Levels]
+    levels: dict[int, Levels | Lattice]
+
+    @property
+    def log_volume(self) -> float:
+        """The log of the volume, in the free columns of the draws, of a unit cube of points."""
+        return float(np.linalg.slogdet(self.axes[:, self.free])[1])
 
     def density(self, logp: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
         """The log density of points, up to a constant, from that of draws."""
@@ -104,7 +142,8 @@ def framed(draws: np.ndarray, rng: np.random.Generator) -> tuple[Frame, np.ndarr
     varies = np.flatnonzero(draws.min(axis=0) < draws.max(axis=0))
     points, levels = draws[:, varies], {}
     for at, column in enumerate(varies):
-        if (found := Levels.of(draws[:, column])) is not None:
+        seen = Levels.of(draws[:, column])
+        if (found := Lattice.of(draws[:, column], seen is not None) or seen) is not None:
             levels[int(column)] = found
             points[:, at] = found.spread(draws[:, column], rng)
     sample = evenly(points, 4000)

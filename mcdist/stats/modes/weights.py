@@ -96,16 +96,47 @@ def by_mass(draws: np.ndarray, chain: np.ndarray, modes: Modes, health: list[Hea
     """Weights from the modes' masses, whose errors are independent. Doubt doubles an error."""
     logs, errors = np.array([found.mass for found in health]).T
     widen = np.array([2.0 if found.faults() else 1.0 for found in health])
+    masks = (modes.label == mode for mode in range(modes.count))
+    means, within = np.swapaxes([mean_and_error(draws[m], chain[m]) for m in masks], 0, 1)
+    return combined(logs, errors, widen, means, within, np.eye(modes.count))
+
+
+def combined(
+    logs: np.ndarray,
+    errors: np.ndarray,
+    widen: np.ndarray,
+    means: np.ndarray,
+    within: np.ndarray,
+    groups: np.ndarray,
+) -> Weights:
+    """The weights of `groups` of parts, shaped (group, part), and the mean over all the parts.
+
+    Each part has a log mass and means, whose errors are `errors` and `within` times `widen`.
+    """
     weight = special.softmax(logs)
     # Entry (j, k) is how far weight j moves with one error in the log of mass k.
     moves = (np.diag(weight) - np.outer(weight, weight)) * errors * widen
-    masks = (modes.label == mode for mode in range(modes.count))
-    means, within = np.swapaxes([mean_and_error(draws[m], chain[m]) for m in masks], 0, 1)
     gaps = means - means[weight.argmax()]
     parts = np.vstack([moves.T @ gaps, (weight * widen)[:, None] * within])
     mean = means[weight.argmax()] + weight @ gaps
-    source = "bridge sampling" if modes.count > 1 else "one mode"
-    return Weights(weight, np.hypot.reduce(moves, axis=1), mean, np.hypot.reduce(parts), source)
+    source = "bridge sampling" if len(logs) > 1 else "one mode"
+    error = np.hypot.reduce(groups @ moves, axis=1)
+    return Weights(groups @ weight, error, mean, np.hypot.reduce(parts), source)
+
+
+def total_mass(health: list[Health]) -> Mass:
+    logs, errors = np.array([found.mass for found in health]).T
+    errors = errors * [2.0 if found.faults() else 1.0 for found in health]
+    return Mass(
+        float(special.logsumexp(logs)), float(np.linalg.norm(special.softmax(logs) * errors))
+    )
+
+
+def chances(weight: np.ndarray) -> np.ndarray:
+    """How often a jump should propose each mode. One whose weight is too low, or unknown, would
+    be hard to leave, so each gets a little more."""
+    mixed = 0.9 * np.nan_to_num(weight) + 0.1 / len(weight)
+    return mixed / mixed.sum()
 
 
 def by_share(

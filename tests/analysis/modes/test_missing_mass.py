@@ -7,7 +7,8 @@ from mode_targets import mixed, mixture, slow, stuck, walk
 
 import mcdist
 from mcdist import InputError, MonteCarloWarning, missing_mass
-from mcdist.analysis.modes.survey import mode_labels
+from mcdist.analysis.modes.labels import mode_labels
+from mcdist.analysis.modes.survey import survey
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -119,7 +120,7 @@ def test_lazy_unequal_chains_keep_their_labels(draws):
     draws[0, 500:] = np.nan
     coords = {"axis": ["north"], "chain_length": ("chain", [500, 1000, 1000, 1000])}
     x = xr.DataArray(draws, coords, ("chain", "draw", "axis")).chunk(draw=300)
-    found, labels = missing_mass(x, LOGP), mode_labels(x, LOGP)["label"]
+    found, labels = missing_mass(x, LOGP), mode_labels(survey(x, LOGP, None, None))["label"]
     assert_weights(found, [0.8, 0.2])
     assert found["center"].sel(axis="north").round().values.tolist() == [10, -10]
     assert labels[:, 700].values.tolist() == [-1, 1, 1, 0]
@@ -202,7 +203,7 @@ def test_resampled_draws_keep_their_modes_and_labels(rng):
     with pytest.warns(MonteCarloWarning, match="exact copies"):
         found = missing_mass(draws)
     assert found.sizes["mode"] == 2 and abs(found.weight[1] - 0.25) < 3 * found.weight_se[1]
-    label = mode_labels(draws).label.values
+    label = mode_labels(survey(draws, None, None, None)).label.values
     assert (label == (draws[..., 0] > 6))[label >= 0].all()
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, table
 from mcdist.analysis.estimators.curves import along, axes_of, each_cell
 from mcdist.analysis.findings import Finding
+from mcdist.analysis.modes.climbs import Climbs
 from mcdist.arguments import choice
 from mcdist.errors import InputError
 from mcdist.records.outputs import Variable
@@ -24,6 +25,8 @@ _ROUNDING = 1e-9
 
 def optima(result: Any, *, by: str | None = None, tolerance: float | None = None) -> xr.Dataset:
     """The distinct optima that the starts of `methods.anneal` reached, the best first.
+
+    It also takes the result of `methods.find_modes`, whose optima have ``lp`` for ``energy``.
 
     Parameters
     ----------
@@ -58,7 +61,12 @@ def optima(result: Any, *, by: str | None = None, tolerance: float | None = None
         raise InputError(f"tolerance must be a number that is not negative, not {tolerance!r}.")
 
     def describe(cell: Cell) -> xr.Dataset:
-        leaders, counts = _group(cell, by, tolerance)
+        if cell.settings["kind"] == "anneal":
+            leaders, counts = _group(cell, by, tolerance)
+        elif by is None and tolerance is None:
+            leaders, counts = Climbs.of(cell.record, cell.index).optima
+        else:
+            raise InputError("by and tolerance are for anneal. A climb measures its own optimum.")
         axis: dict[str, Any] = {"optimum": list(range(len(leaders)))}
         arrays = {}
         for name, array in cell.record.draws.items():

@@ -1,0 +1,1 @@
+"""The estimators of jobs that seek optima from many starts."""
