@@ -13,6 +13,7 @@ from mcdist import methods
 GENZ = "Genz (1984), in closed form."
 A, W = np.array([2.0, 3.0, 4.0]), np.array([0.3, 0.55, 0.7])
 STEEP = np.array([5.0, 10.0, 20.0])
+G = np.array([0.0, 1.0, 4.5, 9.0, 99.0])
 
 
 def integral(name, f, dim, answer, source=GENZ, rtol=0.002, method=methods.sobol, **options):
@@ -33,6 +34,21 @@ def corner(a):
     corners = np.array(list(itertools.product([0, 1], repeat=len(a))))
     signed = (-1.0) ** corners.sum(axis=1) / (1 + corners @ a)
     return signed.sum() / math.factorial(len(a)) / a.prod()
+
+
+def asian(u, volatility=0.4, strike=1.2):
+    """A call on the geometric mean of a price at evenly spaced times up to 1."""
+    step = volatility / np.sqrt(u.shape[1])
+    logs = np.cumsum(step * special.ndtri(u) - step**2 / 2, axis=1)
+    return np.maximum(np.exp(logs.mean(axis=1)) - strike, 0)
+
+
+def kemna_vorst(dim, volatility=0.4, strike=1.2):
+    times = np.arange(1, dim + 1) / dim
+    mean = -(volatility**2) * times.mean() / 2
+    sd = volatility * np.sqrt(np.minimum.outer(times, times).mean())
+    d = (mean - np.log(strike)) / sd
+    return np.exp(mean + sd**2 / 2) * special.ndtr(d + sd) - strike * special.ndtr(d)
 
 
 PROBLEMS = [
@@ -78,4 +94,51 @@ PROBLEMS = [
         finite_variance=False,
     ),
     integral("logarithm", lambda u: np.log(u[:, 0]), 1, -1.0, "By calculus.", 0.0012),
+    integral(
+        "g_function",
+        lambda u: ((abs(4 * u - 2) + G) / (1 + G)).prod(axis=1),
+        5,
+        1.0,
+        "Saltelli and Sobol' (1995): each factor has mean 1.",
+        after_freeze=True,
+    ),
+    integral(
+        "keister",
+        lambda u: np.pi**2 * np.cos(np.sqrt((special.ndtri(u) ** 2).sum(axis=1) / 2)),
+        4,
+        np.pi**2 * special.hyp1f1(2, 0.5, -0.25),
+        "Keister (1996), by Kummer's function.",
+        0.01,
+        after_freeze=True,
+    ),
+    integral(
+        "watson",
+        lambda u: 1 / (1 - np.cos(np.pi * u).prod(axis=1)),
+        3,
+        special.gamma(0.25) ** 4 / (4 * np.pi**3),
+        "Watson (1939): the walk on the body-centred cubic lattice.",
+        0.05,
+        finite_variance=False,
+        after_freeze=True,
+    ),
+    integral(
+        "ball",
+        lambda u: (u * u).sum(axis=1) < 1,
+        5,
+        np.pi**2 / 60,
+        "The ball's volume in five dimensions is 8 pi^2 / 15.",
+        0.04,
+        method=methods.latin_hypercube,
+        after_freeze=True,
+    ),
+    integral(
+        "asian",
+        asian,
+        4,
+        kemna_vorst(4),
+        "Kemna and Vorst (1990).",
+        0.08,
+        method=methods.antithetic,
+        after_freeze=True,
+    ),
 ]

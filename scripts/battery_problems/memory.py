@@ -54,6 +54,25 @@ def fractional_noise(hurst, **options):
     )
 
 
+@numba.njit
+def beta_binomial(rng, count):
+    return float(rng.binomial(16, rng.beta(count + 2, 20 - count)))
+
+
+@numba.njit
+def cauchy_walk(rng, x):
+    y = x + 3 * rng.normal()
+    return y if rng.random() * (1 + y * y) < 1 + x * x else x
+
+
+@numba.njit
+def volatility(rng, state):
+    """The log variance has a long time scale, and the return has none."""
+    state[0] = 0.98 * state[0] + 0.15 * rng.normal()
+    state[1] = np.exp(state[0] / 2) * rng.normal()
+    return state
+
+
 PROBLEMS = [
     Problem(
         name="autoregression",
@@ -80,4 +99,37 @@ PROBLEMS = [
     ),
     fractional_noise(0.6, limits={"small": FAINT}),
     fractional_noise(0.7),
+    Problem(
+        name="beta_binomial",
+        job=mcdist.Chains(beta_binomial, lambda rng: float(rng.integers(17)), warmup=100),
+        answer=16 / 3,
+        source="Casella and George (1992): a Gibbs sampler with a beta-binomial margin.",
+        small=1000,
+        large=5000,
+        until=mcdist.Precision(atol=0.2),
+        after_freeze=True,
+    ),
+    Problem(
+        name="cauchy_walk",
+        job=mcdist.Chains(
+            cauchy_walk, lambda rng: rng.normal(), observe=numba.njit(lambda x: abs(x) > 1)
+        ),
+        answer=0.5,
+        source="Jarner and Roberts (2007): trips to Cauchy's tails have no variance.",
+        small=2500,
+        large=20_000,
+        until=mcdist.Precision(atol=0.03),
+        finite_variance=False,
+        after_freeze=True,
+    ),
+    Problem(
+        name="stochastic_volatility",
+        job=mcdist.Chains(volatility, np.zeros(2), observe=numba.njit(lambda state: state[1] ** 2)),
+        answer=np.exp(0.15**2 / (1 - 0.98**2) / 2),
+        source="Taylor (1986): the mean square return is that of a lognormal variance.",
+        small=2500,
+        large=20_000,
+        until=mcdist.Precision(rtol=0.1),
+        after_freeze=True,
+    ),
 ]

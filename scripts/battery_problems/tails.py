@@ -2,7 +2,7 @@
 
 import numpy as np
 from battery_problem import Problem
-from scipy import stats
+from scipy import special, stats
 
 import mcdist
 
@@ -29,6 +29,21 @@ def call(rng, n, volatility=VOLATILITY, strike=1.0):
 def black_scholes(volatility=VOLATILITY, strike=1.0):
     d = volatility / 2 - np.log(strike) / volatility
     return stats.norm.cdf(d) - strike * stats.norm.cdf(d - volatility)
+
+
+def progeny(rng, n, offspring=0.9):
+    """The size of a whole family, when each member has a Poisson number of children."""
+    total, lines, alive = np.ones(n), np.arange(n), np.ones(n)
+    while len(lines):
+        alive = rng.poisson(offspring * alive)
+        lines, alive = lines[alive > 0], alive[alive > 0]
+        total[lines] += alive
+    return total
+
+
+def claims(rng, n, rate=0.05):
+    owners = np.repeat(np.arange(n), rng.poisson(rate, n))
+    return np.bincount(owners, rng.lognormal(0, 1, len(owners)), n).astype(float)
 
 
 PROBLEMS = [
@@ -80,5 +95,56 @@ PROBLEMS = [
         "The normal distribution function.",
         0.001,
         small=1000,
+    ),
+    plain(
+        "weibull_0.4",
+        lambda rng, n: rng.weibull(0.4, n),
+        special.gamma(3.5),
+        "The mean is Gamma(1 + 1 / shape).",
+        0.25,
+        after_freeze=True,
+    ),
+    plain(
+        "pareto_3",
+        lambda rng, n: rng.pareto(3, n),
+        0.5,
+        "Lomax's form has the mean 1 / (index - 1).",
+        0.02,
+        after_freeze=True,
+    ),
+    plain(
+        "inverse_gamma_1.7",
+        lambda rng, n: 1 / rng.gamma(1.7, size=n),
+        1 / 0.7,
+        "The mean is 1 / (shape - 1).",
+        0.1,
+        finite_variance=False,
+        after_freeze=True,
+    ),
+    plain(
+        "branching",
+        progeny,
+        10.0,
+        "Borel (1942): the mean is 1 / (1 - offspring).",
+        0.8,
+        after_freeze=True,
+    ),
+    plain(
+        "compound_poisson",
+        claims,
+        0.05 * np.exp(0.5),
+        "Wald's identity, for rare lognormal claims.",
+        0.015,
+        small=1000,
+        after_freeze=True,
+    ),
+    plain(
+        "stop_loss",
+        lambda rng, n: np.maximum(rng.gamma(5, size=n) - 12, 0),
+        5 * special.gammaincc(6, 12) - 12 * special.gammaincc(5, 12),
+        "The stop-loss premium of a gamma total, by the incomplete gamma function.",
+        0.004,
+        small=1000,
+        after_freeze=True,
     ),
 ]

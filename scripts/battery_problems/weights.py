@@ -2,7 +2,7 @@
 
 import numpy as np
 from battery_problem import Problem
-from scipy import special
+from scipy import integrate, special, stats
 
 import mcdist
 from mcdist import methods
@@ -27,6 +27,25 @@ def sampled(name, job, answer, source, rtol=0.05, **options):
     return Problem(
         name=name, job=job, answer=answer, source=source, until=until, **sizes, **options
     )
+
+
+def ruin(rng, n, load=0.5, capital=12.0):
+    """Siegmund's algorithm: claims and premiums swap their rates, which makes ruin certain."""
+    deficit, solvent = np.zeros(n), np.arange(n)
+    while size := len(solvent):
+        deficit[solvent] += rng.exponential(1 / load, size) - rng.exponential(1.0, size)
+        solvent = solvent[deficit[solvent] <= capital]
+    return np.ones(n), -(1 - load) * deficit
+
+
+def linkage(x):
+    return 125 * np.log(2 + x) + 38 * np.log1p(-x) + 34 * np.log(x)
+
+
+def linkage_mean():
+    """The density is a polynomial of degree 197, which Gauss's rule integrates exactly."""
+    x, weights = special.roots_sh_legendre(100)
+    return np.average(x, weights=weights * np.exp(linkage(x)))
 
 
 PROBLEMS = [
@@ -74,5 +93,56 @@ PROBLEMS = [
         ),
         1 - special.ndtr([4.0, 4.2]).prod(),
         "Two independent modes of failure.",
+    ),
+    sampled(
+        "ruin",
+        methods.weighted(ruin),
+        0.5 * np.exp(-6),
+        "Cramer and Lundberg's formula for exponential claims.",
+        0.01,
+        after_freeze=True,
+    ),
+    sampled(
+        "linkage",
+        methods.importance(
+            lambda x: x, linkage, (lambda rng, n: rng.random(n), np.zeros_like), normalized=False
+        ),
+        linkage_mean(),
+        "Rao's genetic linkage data (Tanner and Wong 1987), sampled from the prior.",
+        0.004,
+        after_freeze=True,
+    ),
+    sampled(
+        "harmonic_mean",
+        methods.importance(np.ones_like, normal(0, 2)[1], normal(0.8, np.sqrt(0.8))),
+        1.0,
+        "Newton and Raftery (1994): the evidence over its harmonic mean estimate.",
+        0.2,
+        finite_variance=False,
+        after_freeze=True,
+    ),
+    sampled(
+        "tilted_sum",
+        methods.importance(
+            lambda x: x.sum(axis=1) > 20,
+            lambda x: -x.sum(axis=1),
+            methods.tilts(stats.expon(), size=5, pilot=1000),
+        ),
+        special.gammaincc(5, 20),
+        "Five exponential terms make a gamma total.",
+        0.08,
+        after_freeze=True,
+    ),
+    sampled(
+        "product",
+        methods.importance(
+            lambda x: x.prod(axis=1) > 8,
+            log_normal,
+            methods.Family(normal, np.zeros(2), score=lambda x: x.prod(axis=1), pilot=1000),
+        ),
+        integrate.quad(special.k0, 8, np.inf)[0] / np.pi,
+        "Craig (1936): a product of normals has the density K0(|z|) / pi.",
+        0.08,
+        after_freeze=True,
     ),
 ]
