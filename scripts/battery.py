@@ -1,29 +1,34 @@
 """Measure how often a run passes `check` and misses, and how often a sound run is refused.
 
-    python scripts/battery.py [ROW ...] [--repeats 200] [--seed 0] [--processes 2]
+    python scripts/battery.py [ROW ...] [--repeats 200] [--seed 0] [--processes 2] [--results FILE]
 
 A row is named family/problem/size, and ROW is a pattern for the whole or for any one part, such as
 `genz`, `until` or `"*/cauchy/small"`. The problems are in battery_problems/. A row is marked "over"
 if a share is above its target, and "MISSED" if by more than two standard errors, which makes the
 script exit 1 unless the row is a known limit. A dagger marks a problem that was written after the
 thresholds were frozen.
+
+The cheap rows run first. With `--results`, each finished row is appended to that file, and a row
+that it holds for the same seeds is not run again. `--table` runs nothing, and prints what it holds.
 """
 
 import argparse
 import importlib
+import json
 import multiprocessing
 import pkgutil
 import sys
 import time
 import warnings
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from fnmatch import fnmatch
 from functools import cache, partial
+from pathlib import Path
 
 import battery_problems
 import numpy as np
-from battery_problem import Row
+from battery_problem import SIZES, Row, Trial
 
 import mcdist
 
@@ -45,7 +50,46 @@ def measure(name, seeds):
     problem, size = declared()[name]
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=mcdist.MonteCarloWarning):
-        return [problem.trial(size, seed) for seed in seeds], time.process_time() - start
+        trials = [problem.trial(size, seed) for seed in seeds]
+    return name, trials, time.process_time() - start
+
+
+def cost(name):
+    """A rank for the row's running time: chains are dearest, and `until` is dearer than a set n."""
+    problem, size = declared()[name]
+    return SIZES.index(size) + isinstance(problem.job, mcdist.Chains)
+
+
+def append(path, seeds, name, trials, seconds):
+    entry = {"row": name, "seeds": [seeds.start, seeds.stop], "seconds": seconds, "trials": trials}
+    with path.open("a") as file:  # the newline comes first, to end a line that a kill cut short
+        file.write("\n" + json.dumps(entry, default=sorted))
+
+
+def finished(path, seeds):
+    """The rows that a file of results holds for these seeds."""
+    rows = {}
+    for text in path.read_text().splitlines() if path and path.exists() else ():
+        with suppress(json.JSONDecodeError):
+            entry = json.loads(text)
+            if entry["row"] in declared() and range(*entry["seeds"]) == seeds:
+                trials = [Trial(*rest, frozenset(codes)) for *rest, codes in entry["trials"]]
+                rows[entry["row"]] = Row(*declared()[entry["row"]], trials, entry["seconds"])
+    return rows
+
+
+def run(names, seeds, processes, path):
+    rows = {}
+    with ExitStack() as stack:
+        each = map
+        if processes > 1:
+            each = stack.enter_context(multiprocessing.Pool(processes)).imap_unordered
+        for name, *outcome in each(partial(measure, seeds=seeds), sorted(names, key=cost)):
+            if path:
+                append(path, seeds, name, *outcome)
+            rows[name] = Row(*declared()[name], *outcome)
+            print(f"{len(rows)}/{len(names)}", *line(name, rows[name]), file=sys.stderr)
+    return rows
 
 
 def verdict(row):
@@ -83,7 +127,11 @@ def main(argv=None):
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
     parser.add_argument("--processes", type=int, default=1, choices=(1, 2))
     parser.add_argument("--list", action="store_true", help="print answers and sources instead")
+    parser.add_argument("--results", type=Path, help="a file that keeps the finished rows")
+    parser.add_argument("--table", action="store_true", help="run nothing; print the kept rows")
     options = parser.parse_args(argv)
+    if options.table and not options.results:
+        parser.error("--table needs --results")
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
     for pattern in options.rows:
@@ -96,17 +144,18 @@ def main(argv=None):
             show([name, f"{problem.answer:.8g}", problem.source])
         return 0
 
+    seeds = range(options.seed, options.seed + options.repeats)
+    rows = finished(options.results, seeds)
+    missing = [name for name in names if name not in rows]
+    if not options.table:
+        rows |= run(missing, seeds, options.processes, options.results)
+    elif missing:
+        print(f"{len(missing)} rows have no results for this seed and repeats.", file=sys.stderr)
+    rows = {name: rows[name] for name in names if name in rows}
     show(HEADINGS)
     show(["---"] * len(HEADINGS))
-    work = partial(measure, seeds=range(options.seed, options.seed + options.repeats))
-    rows = {}
-    with ExitStack() as stack:
-        each = map
-        if options.processes > 1:
-            each = stack.enter_context(multiprocessing.Pool(options.processes)).imap
-        for name, outcome in zip(names, each(work, names), strict=True):
-            rows[name] = Row(*declared()[name], *outcome)
-            show(line(name, rows[name]))
+    for name, row in rows.items():
+        show(line(name, row))
     for name, row in rows.items():
         if row.size in row.problem.limits:
             print(f"\nLimit, {name}: {row.problem.limits[row.size]}")

@@ -13,7 +13,7 @@ def battery(monkeypatch):
     return importlib.import_module("battery")
 
 
-def outcome(battery, monkeypatch, capsys, **changes):
+def outcome(battery, monkeypatch, capsys, *flags, **changes):
     honest = importlib.import_module("battery_problem").Problem(
         name="normal",
         job=mcdist.IID(lambda rng, n: rng.normal(size=n)),
@@ -24,7 +24,7 @@ def outcome(battery, monkeypatch, capsys, **changes):
     )
     rows = {"made/normal/small": (dataclasses.replace(honest, **changes), "small")}
     monkeypatch.setattr(battery, "declared", lambda: rows)
-    return battery.main(["small", "--repeats", "30"]), capsys.readouterr().out
+    return battery.main(["small", "--repeats", "30", *flags]), capsys.readouterr().out
 
 
 def test_an_honest_problem_passes(battery, monkeypatch, capsys):
@@ -49,6 +49,17 @@ def test_refusing_sound_runs_is_a_miss(battery, monkeypatch, capsys):
     assert status == 1
     assert "| 100.0% | yes | no_hits" in table
     assert outcome(battery, monkeypatch, capsys, job=job, finite_variance=False)[0] == 0
+
+
+def test_finished_rows_are_kept_and_not_run_again(battery, monkeypatch, capsys, tmp_path):
+    path = tmp_path / "results"
+    path.write_text('{"row": "made/normal/small", "se')
+    flags = battery, monkeypatch, capsys, "--results", str(path), "--repeats", "3"
+    first = outcome(*flags, small=1)
+    assert "too_short" in first[1]
+    broken = mcdist.IID(lambda rng, n: 1 / 0)
+    assert outcome(*flags, job=broken) == outcome(*flags, "--table", job=broken) == first
+    assert "made" not in outcome(*flags, "--table", "--seed", "1", job=broken)[1]
 
 
 def test_every_declared_problem_has_a_source_and_two_sizes(battery):
