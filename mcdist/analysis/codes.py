@@ -31,6 +31,8 @@ CODES = {
     "lost_mode": Code("tempering lost a mode", 95),
     "few_round_trips": Code("too few round trips in tempering", 100),
     "divergences": Code("divergences", 110),
+    "low_energy_fraction": Code("a low energy fraction", 112),
+    "saturated_depth": Code("trajectories cut short", _USUAL),
     "missed_region": Code("a region that the proposal misses", 115),
     "no_hits": Code("an event never seen", 120),
     "few_hits": Code("too few hits", 130),

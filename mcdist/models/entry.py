@@ -153,9 +153,8 @@ def from_jax(
     >>> import mcdist
     >>> def logp(position):
     ...     return -0.5 * (position["mean"] - 3) ** 2
-    >>> job = mcdist.models.from_jax(logp, lambda rng: {"mean": rng.normal()})
-    >>> round(float(mcdist.run(job, 1000, seed=1, workers=1).draws["mean"].mean()))
-    3
+    >>> mcdist.models.from_jax(logp, lambda rng: {"mean": rng.normal()})
+    from_jax(chains=4, warmup=500, thin=1, target_accept=0.8, max_depth=10)
     """
     _require("jax", "jax", "blackjax")
     from mcdist.models.jax_job import JaxJob

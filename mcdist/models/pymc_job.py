@@ -12,6 +12,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from mcdist.errors import InputError
+from mcdist.io.results import model_data
 from mcdist.jobs.stepping.sampler import Sampler, Setting, Stretch
 from mcdist.jobs.stepping.step_functions import one_chain
 from mcdist.kernels.nuts.kernel import NUTS
@@ -19,7 +20,6 @@ from mcdist.kernels.support.sampler import KernelSampler
 from mcdist.models.common import LibraryJob, Recent, chosen, refuse_discrete, token
 from mcdist.models.pymc_density import Graphs, PyMCDensity, shared_data
 from mcdist.models.routines import value_and_gradient
-from mcdist.records import model_data
 
 _GRAPHS: Recent[Graphs] = Recent(8)
 

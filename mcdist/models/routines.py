@@ -80,10 +80,11 @@ def split(rows: np.ndarray, shapes: Sequence[Shape]) -> list[np.ndarray]:
     return [rows[..., span].reshape((*rows.shape[:-1], *shape)) for span, shape in parts]
 
 
-def _by_address(
-    inner: Any, takes: Sequence[Shape], data: Sequence[Any], gives: Sequence[Shape]
+def _compiled(
+    build: Any, takes: Sequence[Shape], data: Sequence[Any], gives: Sequence[Shape]
 ) -> Any:
-    """A C function that unpacks the arguments of `inner`, and packs its results or else NaN."""
+    """A C function that unpacks a graph's arguments, and packs its results or else NaN."""
+    inner = build("NUMBA").vm.jit_fn
     arguments = [
         f"view(pointer(x + {8 * span.start}), {shape}, np.float64)"
         for span, shape in zip(spans(takes), takes, strict=True)
@@ -125,7 +126,7 @@ class Routine:
         self.lock = threading.Lock()  # a PyTensor function keeps its arguments in itself
         self.compiled, self.fault = None, ""
         try:
-            self.compiled = _by_address(build("NUMBA").vm.jit_fn, takes, data, gives)
+            self.compiled = _compiled(build, takes, data, gives)
         except Exception as error:
             self.fault = f"{type(error).__name__}: {str(error).strip()[:200]}"
             self.function = build("FAST_RUN" if _default_is_c() else "FAST_COMPILE")

@@ -52,7 +52,7 @@ class Spec:
     estimators: list[dict[str, Any]] = field(default_factory=list)  # one a cell; see Job.estimator
     streamed_columns: int = 0  # in a result whose strings became shares: the columns before that
     seeding: str = "generator"  # or "global" or "integer"; see `IID`
-    data: dict[str, Any] = field(default_factory=dict)  # a model's; see records/model_data.py
+    data: dict[str, Any] = field(default_factory=dict)  # a model's; see io/results/model_data.py
 
     @property
     def sweep_shape(self) -> tuple[int, ...]:

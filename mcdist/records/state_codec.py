@@ -18,6 +18,7 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
 from mcdist.errors import StoreError
+from mcdist.records import foreign_state
 
 _PLAIN = (type(None), bool, str)
 _MAPPINGS: dict[str, type] = {"dict": dict, "counter": Counter, "ordered": OrderedDict}
@@ -65,6 +66,10 @@ def encode(value: Any, types: Mapping[str, type]) -> bytes:
         known = types.get(type_name(kind)) is kind
         if known and isinstance(item, tuple):
             return {"named": [type_name(kind), [describe(part) for part in item]]}
+        if isinstance(item, tuple) and (name := foreign_state.tuple_name(kind)):
+            return {"library": [*name, [describe(part) for part in item]]}
+        if found := foreign_state.from_jax(item):
+            return {found[0]: [describe(part) for part in found[1]]}
         # What can change in place must come back as one object, however often it is held.
         if id(item) in seen:
             return {"same": seen[id(item)]}
@@ -72,6 +77,8 @@ def encode(value: Any, types: Mapping[str, type]) -> bytes:
         if kind is np.ndarray and not item.dtype.hasobject:
             arrays.append(({"array": None}, item))
             return arrays[-1][0]
+        if parts := foreign_state.from_torch(item):
+            return {"torch": [describe(part) for part in parts]}
         if kind is list:
             return {"list": [describe(part) for part in item]}
         if kind is deque:
@@ -88,7 +95,7 @@ def encode(value: Any, types: Mapping[str, type]) -> bytes:
         raise StoreError(
             f"The chain's state holds a {kind.__name__}, which a store cannot keep without "
             f"pickle{why}. Build the state from numeric arrays, numbers, strings, lists, tuples, "
-            "dicts and your own named tuples or dataclasses, or run without a store."
+            "dicts, named tuples and your own dataclasses, or run without a store."
         )
 
     try:
@@ -193,6 +200,16 @@ def decode(data: bytes, types: Mapping[str, type]) -> Any:
                 return tuple(map(build, body))
             case "named":
                 return tuple.__new__(known(body[0]), [build(part) for part in body[1]])
+            case "library":
+                return tuple.__new__(foreign_state.tuple_class(*body[:3]), map(build, body[3]))
+            case "jax":
+                return foreign_state.to_jax(*map(build, body))
+            case "jax_key":
+                return foreign_state.to_jax_key(*map(build, body))
+            case "torch":
+                place = len(seen)
+                note(None)  # a tensor is numbered before its parts
+                out = seen[place] = foreign_state.to_torch(*map(build, body))
             case "scalar":
                 return np.load(arrays, allow_pickle=False)[()]
             case "same":

@@ -23,6 +23,9 @@ from mcdist.stats.chains.spells import weight_shape
 
 _LOG_DENSITY = ("lp", "lp__")
 _LOST = (0.02, 20)  # the least weight of a mode that tempering lost, and how many times its share
+_SATURATED = ("reached_max_treedepth", "maxdepth_reached", "saturated")
+_SELDOM = 0.01
+_FEWEST_ENERGIES = 100
 _ROUND_TRIPS = 5
 _FEWEST_PROPOSALS = 1000  # of fewer, the largest weights are not from the tail
 
@@ -115,7 +118,8 @@ def _divergences(steps: Steps) -> Iterator[Finding]:
             "divergences",
             None,
             f"{count:,} of {steps.draws:,} steps diverged, so the sampler may have missed part of "
-            "the target. Reparameterise, or take smaller steps (in Stan, raise adapt_delta).",
+            "the target. Raise target_accept (in Stan, adapt_delta) for smaller steps, or "
+            "reparameterise: a hierarchical model often needs its non-centred form.",
         )
 
 
@@ -131,6 +135,47 @@ def _lost_modes(steps: Steps) -> Iterator[Finding]:
                 "them with kernels.ModeJump."
             )
             yield Finding("lost_mode", None, message)
+
+
+def _saturation(steps: Steps) -> Iterator[Finding]:
+    names = [name for name in steps.stats if name.startswith(_SATURATED)]
+    flags = [name for name in names if not name.startswith("saturated")]
+    if _is_hamiltonian(steps):
+        count = max((int(np.nansum(steps.stats[name])) for name in flags or names), default=0)
+        if count > _SELDOM * steps.draws:
+            message = (
+                f"{count:,} trajectories in {steps.draws:,} draws were cut short at the greatest "
+                "tree depth. That is slow, but causes no bias. Lengthen warm-up, reparameterise "
+                "so that the scales vary less from place to place, or raise max_depth."
+            )
+            yield Finding("saturated_depth", None, message, note=True)
+
+
+def _energy(steps: Steps) -> Iterator[Finding]:
+    """The Bayesian fraction of missing information (Betancourt 2016), for each chain."""
+    name = next((name for name in ("energy", "energy__") if name in steps.stats), None)
+    if name is None or not _is_hamiltonian(steps):
+        return
+    energy = np.asarray(steps.stats[name], float)
+    chains = [row[np.isfinite(row)] for row in energy] if energy.ndim == 2 else []
+    fractions = [
+        np.mean(np.diff(row) ** 2) / row.var()
+        for row in chains
+        if len(row) >= _FEWEST_ENERGIES and np.ptp(row)
+    ]
+    # One chain's figure is noisy, so it must be lower than the usual limit to count alone.
+    if fractions and (np.mean(fractions) < 0.3 or min(fractions) < 0.2):
+        message = (
+            f"The energy fraction (E-BFMI) is as low as {min(fractions):.2f}, where 0.3 is wanted, "
+            "so the chains may not reach the target's tails. Reparameterise: look for a scale "
+            "that governs many other parameters, or for heavy tails."
+        )
+        yield Finding("low_energy_fraction", None, message)
+
+
+def _is_hamiltonian(steps: Steps) -> bool:
+    """Other samplers may record an energy too, such as that of a lattice."""
+    return bool(steps.flags) or any(map(divergences.is_statistic, steps.stats))
 
 
 def _round_trips(steps: Steps) -> Iterator[Finding]:
@@ -156,7 +201,7 @@ def _weights(steps: Steps) -> Iterator[Finding]:
             yield Finding("heavy_weights", None, message)
 
 
-_TESTS = (_divergences, _lost_modes, _round_trips, _weights)
+_TESTS = (_divergences, _energy, _saturation, _lost_modes, _round_trips, _weights)
 
 
 def _unconverged(found: Estimate) -> list[Finding]:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from mcdist.records import model_data
+from mcdist.io.results import model_data
 from mcdist.records.outputs import Layout, Variable
 from mcdist.records.record import Record
 from mcdist.records.spec import Spec

@@ -20,6 +20,7 @@ from mcdist.jobs.stepping.sampler import Sampler, Setting, StepFailure, Stretch
 from mcdist.jobs.tasks.gathered import gather
 from mcdist.jobs.tasks.handover import Handover, Live
 from mcdist.jobs.tasks.running import RunningTask
+from mcdist.records.foreign_state import NotImported
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Mark, Span
@@ -60,7 +61,7 @@ class ChainCell:
         whole_stop = min(span.stop, running.whole_batches)
         sampler, live = self.sampler, None
         if span.carry is not None:
-            live = self.handover.unpack(span.carry, self.streams, chains)
+            live = self._unpack(span, chains, running)
         try:
             if doom := running.doomed.get((self.cell, chains[0])):
                 raise doom.with_traceback(None)
@@ -89,6 +90,13 @@ class ChainCell:
         running.fail(tally, error, self.cell, blamed, step)
         running.batches += 1
         return None
+
+    def _unpack(self, span: Span, chains: range, running: RunningTask) -> Live:
+        try:
+            return self.handover.unpack(span.carry, self.streams, chains)
+        except NotImported:  # the job imports the state's library only once it is called
+            self.rehearse(span.track, running)
+            return self.handover.unpack(span.carry, self.streams, chains)
 
     def _begin(self, sampler: Sampler, chains: range, running: RunningTask) -> Live:
         rngs = [self.streams(chain) for chain in chains]
