@@ -6,6 +6,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import jax
 import numpy as np
 
@@ -37,6 +38,14 @@ def _is_data(value: Any) -> bool:
     )
 
 
+def _afresh(value: Any) -> Any:
+    """A copy, if one can be made. JAX knows an array by its identity, and misses changes in it."""
+    try:
+        return cloudpickle.loads(cloudpickle.dumps(value))
+    except Exception:
+        return value
+
+
 class JaxJob(LibraryJob):
     def __init__(self, source: Source, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -63,7 +72,7 @@ class JaxJob(LibraryJob):
     def _density(self, params: Mapping[str, Any]) -> JaxDensity:
         identity, wide = self._now()
         data = {name: value for name, value in params.items() if _is_data(value)}
-        data = {k: v if isinstance(v, jax.Array) else np.asarray(v) for k, v in data.items()}
+        data = {k: v if isinstance(v, jax.Array) else np.array(v) for k, v in data.items()}
         with jax.enable_x64(wide):
             try:
                 traced = self._traced(identity, params, data)
@@ -89,7 +98,7 @@ class JaxJob(LibraryJob):
 
         def make() -> Any:
             try:
-                return Traced(self._source, outline, fixed, data), None
+                return Traced(_afresh(self._source), outline, _afresh(fixed), data), None
             except _NEEDS_VALUES as error:  # kept, so that it is not traced again for each chain
                 return None, error
 

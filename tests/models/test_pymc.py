@@ -1,0 +1,116 @@
+"""`from_pymc` on one conjugate model, since each model takes seconds to compile."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import mcdist
+from mcdist.models import from_pymc
+
+pm = pytest.importorskip("pymc")
+
+COUNTS, DAYS = np.array([3, 50]), pd.date_range("2020-01-01", periods=2)
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model(coords={"day": DAYS}) as model:
+        rate = pm.Gamma("rate", pm.Data("shape", 2.0), 1, dims="day")
+        pm.Deterministic("busy", rate > 2, dims="day")
+        day, counts = pm.Data("which", [0, 1], dims="row"), pm.Data("counts", COUNTS, dims="row")
+        pm.Poisson("y", rate[day], observed=counts, dims="row")
+    return model
+
+
+@pytest.fixture(scope="module")
+def job(model):
+    return from_pymc(model, chains=2, warmup=200)
+
+
+@pytest.fixture(scope="module")
+def result(job):
+    return mcdist.run(job, 1000, seed=1, workers=1)
+
+
+def test_it_records_the_models_own_variables(result, close_to):
+    exact = stats.gamma(2 + COUNTS, scale=0.5)
+    close_to(result.draws["rate"], exact.mean())
+    close_to(result.draws["busy"][..., 0], exact.sf(2)[0])
+    assert result.draws["busy"].dtype == bool
+    assert result.draws["rate"].dims == ("chain", "draw", "day")
+    assert result.check(var_names="rate").ok
+
+
+def test_other_data_need_no_compiling(model, result, close_to, monkeypatch):
+    monkeypatch.setattr("mcdist.models.pymc_density.Routine", None)
+    options = {"params": {"which": [0, 0, 1], "counts": [1, 2, 9]}, "sweep": {"shape": [1, 6]}}
+    draws = mcdist.run(from_pymc(model, chains=2), 500, seed=1, workers=1, **options).draws
+    close_to(draws["rate"], [[4 / 3, 5], [3, 7.5]])
+
+
+def test_one_digest_and_changed_data_are_refused(model, job, one_digest):
+    store = one_digest(job)
+    pm.set_data({"counts": COUNTS + 1}, model)
+    changed = from_pymc(model, chains=2, warmup=200)
+    pm.set_data({"counts": COUNTS}, model)
+    with pytest.raises(mcdist.errors.StoreError, match="data 'y' has changed"):
+        mcdist.run(changed, 200, seed=1, workers=1, store=store)
+
+
+def test_predictions_use_the_posterior_even_from_a_file(model, result, tmp_path):
+    az = pytest.importorskip("arviz")
+    result.save(tmp_path / "r.nc")
+    tree = mcdist.load(tmp_path / "r.nc").to_datatree().isel(draw=slice(50), missing_dims="ignore")
+    assert tree["observed_data"]["y"].values.tolist() == COUNTS.tolist()
+    data = az.from_datatree(tree) if az.__version__ < "1" else tree
+    quick = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    predicted = pm.sample_posterior_predictive(data, model, random_seed=1, **quick)
+    # The prior's mean is 2, and the posterior's is 26 with a predictive sd of 6.2.
+    assert abs(float(predicted["posterior_predictive"]["y"][..., 1].mean()) - 26) < 4
+
+
+def test_the_density_is_the_models(job):
+    density, points = job._density({}), np.array([[0.5, 3.0], [-1.0, 2.0]])
+    rate = density.constrain(points)["rate"]
+    np.testing.assert_allclose(rate, np.exp(points))
+    exact = stats.gamma(2).logpdf(rate) + stats.poisson(rate).logpmf(COUNTS) + points
+    np.testing.assert_allclose(density.logp(points), exact.sum(axis=1))
+    np.testing.assert_allclose(density.logp_and_grad(points[0])[1], 2 + COUNTS - 2 * rate[0])
+
+
+def test_it_is_called_from_python_if_numba_fails(close_to, monkeypatch):
+    monkeypatch.setattr("mcdist.models.routines._compiled", lambda *_: 1 / 0)
+    monkeypatch.setattr("mcdist.models.routines._default_is_c", lambda: False)
+    with pm.Model():
+        pm.Exponential("x", 1)
+        job = from_pymc(chains=1, warmup=50)
+    with pytest.warns(mcdist.MonteCarloWarning, match="called from Python"):
+        draws = mcdist.run(job, 150, seed=1, workers=1).draws["x"]
+    close_to(draws, 1)
+    assert job._density({}).unconstrain({"x": [1, np.e]}).ravel() == pytest.approx([0, 1])
+
+
+@pytest.mark.parametrize(
+    ("params", "words"),
+    [
+        ({"count": COUNTS}, "no pm.Data called 'count'"),
+        ({"counts": [0.5, 1]}, "would change the values"),
+        ({"counts": 3}, "1 axes"),
+        ({"which": [0, 2]}, "cannot be evaluated"),
+        ({"counts": [-1, 1]}, "No start with a finite log density"),
+    ],
+)
+def test_bad_data_are_named(job, params, words):
+    with pytest.raises(mcdist.InputError, match=words):
+        mcdist.run(job, 10, workers=1, params=params)
+
+
+def test_bad_models_are_named(model):
+    with pytest.raises(mcdist.InputError, match="takes a pymc.Model"):
+        from_pymc(print)
+    with pytest.raises(mcdist.InputError, match="'absent'"):
+        from_pymc(model, var_names="absent")
+    with pm.Model(), pytest.raises(mcdist.InputError, match="discrete ones: 'switch'"):
+        pm.Normal("x", pm.Bernoulli("switch", 0.5))
+        from_pymc()
