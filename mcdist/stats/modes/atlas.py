@@ -24,7 +24,9 @@ _STEPS = (32, 512)  # the fewest and the most that weigh a patch
 _ERROR = 0.007  # that is sought in the log of the total mass
 _MEMORY = 0.15  # see `Walk.memory`
 _STICKY = 2.0  # the log of p / Q at which a walker seldom takes a fresh draw
-_OVERLAP = 0.04  # the share of a patch that lies in another, from which they are one mode
+_OVERLAP = (
+    0.04  # the share of a patch's higher half that lies in another, from which they are one mode
+)
 _SLIGHT = (1e-4, 2e-3)  # the rough weights left unsampled: of one optimum, and of all together
 _SPARE = 4  # optima sampled however slight they look: the highest, and the next heaviest
 _RIDGE = 8  # optima of one flat top that get patches at a time
@@ -201,6 +203,24 @@ def _weighed(
         walk, steps = walk.then(swarm.advance(logp, total, steps, rng)), 2 * steps
 
 
+def _claims(total: Proposal, owner: np.ndarray, walk: Walk) -> tuple[np.ndarray, np.ndarray]:
+    """Each patch's share of a walk, and of its higher half. Heavy tails mingle, but are low."""
+    claims, lps = shares(total, owner, evenly(walk.points, 1000)), evenly(walk.lps.ravel(), 1000)
+    return claims.mean(axis=1), claims[:, lps >= np.median(lps)].mean(axis=1)
+
+
+def linked(claims: np.ndarray) -> np.ndarray:
+    """Each patch's mode, where entry (j, k) is the share of patch j that patch k claims.
+
+    Two patches that claim each other are one mode. Otherwise a patch joins only its chief
+    claimant, or a light one between two modes would tie them together.
+    """
+    others = claims * (1 - np.eye(len(claims)))
+    strong = others > _OVERLAP
+    links = strong & (strong.T | (others == others.max(axis=1, keepdims=True)))
+    return sparse.csgraph.connected_components(links, directed=False)[1]
+
+
 def chart(
     logp: LogDensity, peaks: list[Peak], reached: list[np.ndarray], rng: np.random.Generator
 ) -> Atlas:
@@ -229,8 +249,8 @@ def chart(
     weights = special.softmax([swarm.log_mass for swarm in swarms])
     patches = [_weighed(logp, s, total, w, rng) for s, w in zip(swarms, weights, strict=True)]
     total, owner = _total(patches)
-    overlap = np.array([shares(total, owner, evenly(p.walk.points, 1000)).mean(1) for p in patches])
-    mode = sparse.csgraph.connected_components(overlap > _OVERLAP, directed=False)[1]
+    overlap, core = np.swapaxes([_claims(total, owner, patch.walk) for patch in patches], 0, 1)
+    mode = linked(core)
     log_mass = special.logsumexp([patch.log_mass for patch in patches])
     rest = [s.log_mass - log_mass for s, kept in zip(summits, chosen, strict=True) if not kept]
     left_out = float(special.expit(special.logsumexp([-np.inf, *rest])))
