@@ -27,6 +27,7 @@ LIBRARIES = {"xarray": "io", "pandas": "io", "matplotlib": "plot", "typer": "cli
 # The sub-packages of each folder, lowest first.
 SUB_PACKAGES = {
     "stats": "chains streaming modes distributions",
+    "records": "assembly",
     "jobs": "stepping tasks",
     "kernels": "support walk nuts",
     "io": "store readers results",

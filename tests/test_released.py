@@ -19,7 +19,8 @@ import released
 import mcdist
 from mcdist.cli import main
 from mcdist.errors import StoreError
-from mcdist.io.store.folder import Store, differences
+from mcdist.io.store.folder import Store
+from mcdist.io.store.plans import differences
 from mcdist.records import state_codec
 from mcdist.records.spec import Spec
 
@@ -114,6 +115,16 @@ def test_an_old_store_goes_on(name, store, old):
     assert_pinned(name, go_on(name, path))
     if store == "unfinished" and isinstance(released.case(name)[0], mcdist.Chains):
         assert list(before) == [True]
+
+
+@pytest.mark.skipif(not SAME_ARITHMETIC, reason="this machine rounds differently")
+@pytest.mark.parametrize("name", ["IID", "RandomWalk"])
+def test_an_old_store_grows(name, old):
+    (job, n), path = released.case(name), old(name, "short")
+    options = {"seed": 3, "workers": 1, "sweep": {"a": [1.5, 2.0, 1.0]}}
+    grown = mcdist.run(job, n // 3, store=path, **options)
+    assert grown.digest == mcdist.run(job, n // 3, **options).digest == mcdist.load(path).digest
+    assert run(name, short=True, store=path).digest == PINS[name]["short"]
 
 
 @pytest.mark.parametrize("name", PINS)

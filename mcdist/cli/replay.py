@@ -160,7 +160,7 @@ def _place(store: Store, held: Held) -> str:
     from mcdist.engine.stored.replay import start_of
     from mcdist.jobs.tasks.running import place
 
-    spec, stream = store.spec, held.target.stream
+    spec, stream = store.spec.at(held.target.cell), held.target.stream
     words = place(spec, held.target.cell, range(stream, stream + 1))
     if spec.kind == "iid":
         return words

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import decimal
+import itertools
 import math
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -31,7 +33,8 @@ def run(
     seed: Annotated[int | None, typer.Option(help="By default the store's, or fresh.")] = None,
     param: Params = None,
     sweep: Annotated[
-        list[str] | None, _text("NAME=A,B,...", "Run each of these values. May be repeated.")
+        list[str] | None,
+        _text("NAME=A,B,...|FILE.csv", "Run each of these values; may be repeated. Or each row."),
     ] = None,
     common: Annotated[
         bool, typer.Option(help="Give each cell of the sweep the same streams.")
@@ -56,6 +59,10 @@ def run(
     var: Annotated[
         list[str] | None, _text("NAME", "What must be precise; by default all. May be repeated.")
     ] = None,
+    each_cell: Annotated[
+        bool, typer.Option("--each-cell", help="Stop each cell of the sweep once it is precise.")
+    ] = False,
+    min_n: Annotated[str | None, _text("N", "Do not stop for precision before this n.")] = None,
     on_error: Annotated[str, _text("raise|record", "With record, go on past failures.")] = "raise",
     timeout: Annotated[
         str | None, _text("DURATION", "The longest that one replicate or batch may take.")
@@ -75,23 +82,22 @@ def run(
 
     client = either("--client", client, "--scheduler", scheduler)
     until = None
-    if (rtol, atol, ess, var) != (None, None, None, None):
-        until = mcdist.Precision(rtol=rtol, atol=atol, ess=ess, var_names=var)
+    if (rtol, atol, ess, var, min_n) != (None,) * 5 or each_cell:
+        least = None if min_n is None else _count(min_n, "--min-n")
+        until = mcdist.Precision(
+            rtol=rtol, atol=atol, ess=ess, var_names=var, each_cell=each_cell, min_n=least
+        )
     if save is not None and save.suffix not in (".nc", ".zarr"):
         raise InputError(f"--save takes a name that ends with .nc or .zarr, not {save.name!r}.")
     limit = None if time_limit is None else options.seconds("--time-limit", time_limit)
-    count, params, axes = (
-        _count(n),
-        assignments("--param", param),
-        assignments("--sweep", sweep, True),
-    )
+    count, params, cells = _count(n), assignments("--param", param), _sweep(sweep or [])
     with users_code(), resume.launched_from(target, param or []):
         result = mcdist.run(
             load_job(target),
             count,
             seed=seed,
             params=params,
-            sweep=axes,
+            sweep=cells,
             common=common,
             rng=rng,
             streams=streams,
@@ -119,21 +125,43 @@ def run(
         raise typer.Exit(output.INTERRUPTED if stopped == signals.INTERRUPTED else output.RESUMABLE)
 
 
-def _count(text: str) -> int:
+def _sweep(texts: list[str]) -> Any:
+    """A grid from NAME=VALUES, or a table from a file, each row of which takes all of the grid."""
+    files = [text for text in texts if "=" not in text or os.path.isfile(text)]
+    grid = assignments("--sweep", [text for text in texts if text not in files], True)
+    if not files:
+        return grid
+    if not os.path.exists(files[0]):
+        raise InputError(f"--sweep takes NAME=VALUE or a file that exists, not {files[0]!r}.")
+    if len(files) > 1:
+        raise InputError("--sweep takes only one file. Put all the rows in it.")
+    from mcdist.io.readers.design import read_design
+
+    rows = read_design(Path(files[0]))
+    if both := [name for name in grid if name in rows[0]]:
+        raise InputError(f"--sweep gives {both[0]!r} twice: it is a column of {files[0]} too.")
+    return (
+        row | dict(zip(grid, values, strict=True))
+        for row in rows
+        for values in itertools.product(*grid.values())
+    )
+
+
+def _count(text: str, flag: str = "-n") -> int:
     try:
         number = decimal.Decimal(text)
         if math.isfinite(number) and number == int(number):
             return int(number)
     except (decimal.InvalidOperation, ValueError):
         pass
-    raise InputError(f"-n must be a whole number, such as 20000 or 1e8, not {text!r}.")
+    raise InputError(f"{flag} must be a whole number, such as 20000 or 1e8, not {text!r}.")
 
 
 def _print(result: Result, as_json: bool, brief: bool) -> None:
     from mcdist.analysis.results.result import heading
 
     record = result._record
-    report = None if brief or not result.n else result.check()
+    report = None if brief or not record.moments.count.any() else result.check()
     if as_json:
         facts: dict[str, Any] = {"n": result.n, "complete": result.complete, "seed": result.seed}
         facts |= {"digest": None if brief else result.digest, "failures": len(record.failures)}

@@ -148,7 +148,7 @@ class Driver:
 
     @property
     def _room(self) -> int:
-        return self.ledger.n if self.spec.keep and not self.resumer else 0
+        return sum(self.ledger.goals) if self.spec.keep and not self.resumer else 0
 
     def _seconds(self, seconds: float) -> float:
         """A task's length, shortened to fit before the time limit and between writes."""

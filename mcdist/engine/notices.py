@@ -33,7 +33,8 @@ def warn_of(result: Result, store: Path | None) -> None:
         warn(f"The run ended early ({stopped}), at n = {result.n:,} of {goal:,}. {advice}")
     elif (until := record.notes.get("until")) and not until["met"]:
         warn(
-            f"The run reached its cap, n = {result.n:,}, short of the precision. {until['reason']}"
+            f"The run reached its cap, n = {record.goal * record.spec.cost:,}, short of the "
+            f"precision. {until['reason']}"
         )
     if record.failures:
         warn(

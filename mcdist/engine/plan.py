@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import json
-import math
 import platform
 import sys
 from collections.abc import Mapping
@@ -13,18 +11,17 @@ from typing import Any
 import numpy as np
 
 from mcdist._version import __version__
-from mcdist.arguments import flag, labels
+from mcdist.arguments import flag
+from mcdist.engine.sweep import for_each, read_sweep
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.own_params import OwnParams
 from mcdist.jobs.seeding import MOST_INTEGERS
 from mcdist.jobs.tasks.program import Program
-from mcdist.records.outputs import check_name
-from mcdist.records.spec import Spec
+from mcdist.records.spec import Spec, by_cell
 from mcdist.streams.addresses import MAX_STREAMS, Streams, derive_seed
 
-MAX_CELLS = 100_000
 MAX_TRACKS = 10**6
 
 
@@ -52,7 +49,7 @@ def plan(
     job: Job,
     seed: int,
     params: Mapping[str, Any] | None = None,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Any = None,
     common: bool = True,
     rng: str = "PCG64DXSM",
     streams: str = "spawn",
@@ -68,22 +65,20 @@ def plan(
         )
         raise InputError(f"job must be an IID, a Chains or a method's job, not {job!r}.{hint}")
     mode, common = Streams(seed, rng, streams).mode, flag("common", common)
-    params, axes = _named("params", params), {}
-    for name, values in _named("sweep", sweep).items():
-        check_name(name, "swept parameter's")
-        if name in params:
-            raise InputError(f"{name!r} is in both params and sweep. Keep it in one.")
-        axes[name] = labels(f"sweep[{name!r}]", values)
-    if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
-        raise InputError(f"The sweep has {count:,} cells, and the most is {MAX_CELLS:,}.")
-    cells = [params | dict(zip(axes, v, strict=True)) for v in itertools.product(*axes.values())]
+    params, (design, objects) = _named("params", params), read_sweep(sweep)
+    if both := [name for name in design.factors if name in params]:
+        raise InputError(f"{both[0]!r} is in both params and sweep. Keep it in one.")
+    cells = [
+        params | labels | {name: held[labels[name]] for name, held in objects.items()}
+        for labels in design.every()
+    ]
     job._check(cells[0])
 
     own = OwnParams()
 
     def prepared(cell: int) -> Job:
         def pilot(index: int) -> np.random.Generator:
-            return Streams(derive_seed(seed, 1, 0 if common else cell), rng)(index)
+            return Streams(derive_seed(seed, 1, 0 if common else design.seed_key(cell)), rng)(index)
 
         if type(job)._prepare is Job._prepare:
             return job
@@ -91,19 +86,26 @@ def plan(
         own.edited(renew=True)
         return tuned
 
-    jobs = [prepared(cell) for cell in range(count)]
+    jobs = [prepared(cell) for cell in range(design.size)]
     fields = jobs[0]._fields()
     if any(other is not jobs[0] and other._fields() != fields for other in jobs):
         raise InputError("This method's settings differ between cells, so it cannot be swept.")
+    for name, least in (("warmup", 0), ("thin", 1)):
+        if callable(fields.get(name)):
+            fields |= by_cell(name, for_each(name, fields[name], design, cells, least))
     spec = Spec(
         seed=seed,
         rng=rng,
         streams=mode,
         params={name: describe(value) for name, value in params.items()},
-        sweep=axes,
-        common=common or not axes,
+        sweep=design.factors,
+        rows=design.rows,
+        objects={
+            k: {label: describe(v) for label, v in held.items()} for k, held in objects.items()
+        },
+        common=common or not design.factors,
         estimators=json.loads(json.dumps([one._estimator() for one in jobs])),
-        data=job._data(params, axes),
+        data=job._data(params, design.factors),
         **fields,
     )
     if spec.cells * spec.chains > MAX_TRACKS:

@@ -48,6 +48,5 @@ class Reporter:
         elif slots and self.pace.known:
             parallel = max(1, min(slots, schedule.breadth))
             words += f", about {duration(schedule.left * self.pace.seconds / parallel)} left"
-        batches = (schedule.ledger.batches - self.spec.first_batch) * self.spec.tracks
-        total = batches / (self.shard[1] if self.shard else 1)
+        total = schedule.total / (self.shard[1] if self.shard else 1)
         self.progress.show(max(0.0, 1 - schedule.left / total), f"{stage}{words}")

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import functools
 import math
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from mcdist.analysis.results.result import Result
@@ -15,22 +16,25 @@ from mcdist.arguments import choice, flag, whole
 from mcdist.engine import options
 from mcdist.engine.cluster.placement import Placement
 from mcdist.engine.driver import Driver
-from mcdist.engine.notices import non_finite, warn_of
+from mcdist.engine.notices import warn_of
 from mcdist.engine.plan import plan, samples, versions
 from mcdist.engine.process import one_thread
 from mcdist.engine.progress import Progress
 from mcdist.engine.signals import Stopper, heed
-from mcdist.engine.stored.resume import Resumer, refuse_stranger
+from mcdist.engine.stages import in_stages, result_of
+from mcdist.engine.stored.resume import Resumer, join
+from mcdist.engine.sweep import for_each
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import Abandon
-from mcdist.records.gather import gather
-from mcdist.records.kept_draws import KeptDraws, KeptDrawsInMemory, free_memory
+from mcdist.records.kept_draws import KeptDraws, KeptDrawsInMemory
 from mcdist.records.ledger import Ledger
 from mcdist.streams.addresses import check_seed
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mcdist.analysis.checks.precision import Precision
     from mcdist.io.store.folder import Store
 
@@ -39,11 +43,11 @@ Duration = float | str | datetime.timedelta
 
 def run(
     job: Job,
-    n: int | float,
+    n: int | float | Callable[..., int | float],
     *,
     seed: int | None = None,
     params: Mapping[str, Any] | None = None,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | None = None,
     common: bool = True,
     rng: str = "PCG64DXSM",
     streams: str = "spawn",
@@ -68,14 +72,16 @@ def run(
     Parameters
     ----------
     job : IID, Chains, or what a function in `mcdist.methods` returns
-    n : int
+    n : int or callable
         Samples for an IID job, or kept draws a chain. With `until`, the most. ``1e8`` is accepted.
+        A function is given the swept parameters that it names, and returns that cell's n.
     seed : int, optional
         From 0 to 2**128 - 1. By default the store's, or else fresh; see `Result.seed`.
     params : dict, optional
         Keyword arguments for the job's functions.
-    sweep : dict, optional
-        Lists of numbers or strings. Every combination is run, and each name is a dimension.
+    sweep : dict, DataFrame or list of dicts, optional
+        A dict of lists runs every combination, and each name is a dimension. A table runs each
+        row, along the dimension ``cell``. Values are numbers, strings or ``{"label": object}``.
     common : bool
         Give each cell of the sweep the same streams, which sharpens differences between cells.
     rng, streams : str
@@ -87,7 +93,8 @@ def run(
     client : optional
         A Dask client or cluster, or a scheduler's address or file.
     store : path, optional
-        A folder that keeps the work. The same call resumes it, and a larger n extends it.
+        A folder that keeps the work. The same call resumes it, and a larger n or a sweep with
+        other cells extends it.
     shard : (i, k), "i/k", "auto" or "auto/k", optional
         Do only share i of k, from 0, into `store`. "auto" asks the job array, srun or mpirun.
     time_limit : seconds, timedelta, or text such as "2h", optional
@@ -116,7 +123,7 @@ def run(
     [1.0, 2.0]
     """
     heed()
-    n = whole("n", n)
+    n = n if callable(n) else whole("n", n)
     seed = None if seed is None else check_seed(seed)
     recording = choice("on_error", on_error, ("raise", "record")) == "record"
     share, interval = options.shard(shard), options.seconds("save_every", save_every)
@@ -132,23 +139,32 @@ def run(
             stored = store is not None
             return plan(job, seed, params, sweep, common, rng, streams, recording, stored)
 
+    @functools.cache
+    def goals_of(program: Program) -> list[int]:
+        spec = program.spec
+        asked = for_each("n", n, spec.design, program.params) if callable(n) else [n] * spec.cells
+        samples(spec, max(asked))
+        return [spec.samples(int(count)) for count in asked]
+
     if store is None:
         opened, program = None, planned(secrets.randbits(128) if seed is None else seed)
     else:
-        opened, program = _open_store(store, seed, n, share, planned)
+        opened, program = _open_store(store, seed, goals_of, share, planned)
     spec = program.spec
-    goal = samples(spec, n)
-    counts = [goal] if until is None else list(until._counts(spec, goal))
-    ledger = Ledger(spec, counts[0], KeptDraws(spec) if opened else KeptDrawsInMemory(spec))
+    goals = goals_of(program)
+    first = max(goals) if until is None else next(until._counts(spec, max(goals)))
+    uneven = min(goals) < max(goals) or (until is not None and until.each_cell and spec.cells > 1)
+    kept = KeptDraws(spec) if opened else KeptDrawsInMemory(spec, uneven)
+    ledger = Ledger(spec, [min(first, goal) for goal in goals], kept)
     resumer = (
-        Resumer(opened, program, ledger, goal, share, interval, retry_failed) if opened else None
+        Resumer(opened, program, ledger, goals, share, interval, retry_failed) if opened else None
     )
     driver = Driver(program, ledger, placement, stopper, meter, resumer, share, longest)
     notes: dict[str, Any] = {"versions": versions()}
     try:
         with stopper, placement, driver:
             try:
-                done = _in_stages(driver, counts, until, notes) if until else driver.work()
+                done = in_stages(driver, goals, until, notes) if until else driver.work()
             except Abandon:
                 done = False
             if not done:
@@ -164,7 +180,9 @@ def run(
     meter.close(1.0 if done else None, "done" if done else stopper.halt.reason)
     if share:
         notes["shard"] = list(share)
-    result = _result(ledger, notes, goal if not done else None)
+    result = result_of(ledger, notes)
+    if not done:  # it is short of its goal, whatever stage it was in
+        result = Result(dataclasses.replace(result._record, goal=max(goals), complete=False))
     warn_of(result, opened.path if opened else None)
     return result
 
@@ -184,7 +202,11 @@ def _check_combination(store: Any, shard: tuple[int, int] | None, until: Any, re
 
 
 def _open_store(
-    path: Any, seed: int | None, n: int, shard: Any, planned: Callable[[int], Program]
+    path: Any,
+    seed: int | None,
+    goals_of: Callable[[Program], list[int]],
+    shard: Any,
+    planned: Callable[[int], Program],
 ) -> tuple[Store, Program]:
     """The store, and the program with the seed that the store has."""
     from mcdist.io.store.folder import Store, as_path
@@ -194,7 +216,7 @@ def _open_store(
     if store is None:
         agreed = options.array_seed() if seed is None and shard else seed
         program = planned(secrets.randbits(128) if agreed is None else agreed)
-        store = Store.create(where, program.spec, program.spec.samples(n), versions())
+        store = Store.create(where, program.spec, max(goals_of(program)), versions())
         if store.created and shard and agreed is None:
             warn(
                 f"This shard had no seed, and drew {program.spec.seed}. The other shards must use "
@@ -203,44 +225,5 @@ def _open_store(
     wanted = store.spec.seed if seed is None else seed
     if program is None or program.spec.seed != wanted:  # another process was first
         program = planned(wanted)
-    refuse_stranger(store, program)
+    join(store, program)
     return store, program
-
-
-def _in_stages(driver: Driver, counts: list[int], until: Precision, notes: dict[str, Any]) -> bool:
-    """Run to each count in turn until the rule is met. Returns whether the run came to its end."""
-    ledger, resumer = driver.ledger, driver.resumer
-    passed, spoilt = resumer.passed(until) if resumer else 0, ""
-    for count in [count for count in counts if count > passed] or counts[-1:]:
-        try:
-            ledger.extend(count)
-        except InputError as error:  # of memory: what has been done is still worth having
-            driver.stopper.stop(str(error).rstrip("."))
-            return False
-        driver.stage = f"of {count * ledger.spec.cost:,}, where precision is next judged; "
-        if resumer:
-            resumer.note_rule(until, passed, count, False, "the run stopped before it was judged")
-        if not driver.work():
-            return False
-        with driver.stopper.halt, one_thread:  # judging may be slow, and must not delay a stop
-            so_far = _result(ledger, notes)
-            verdict = until._judge(so_far)
-        if not (verdict.met or spoilt or count == counts[-1]) and (spoilt := non_finite(so_far)):
-            warn(f"{spoilt} A rule that covers them cannot be met: the run goes to its cap.")
-        del so_far  # it holds the draws, which the next stage copies to larger arrays
-        notes["until"] = {"met": bool(verdict.met), "reason": verdict.reason}
-        passed = passed if verdict.met else max(passed, count)
-        if resumer:
-            resumer.note_rule(until, passed, count, bool(verdict.met), verdict.reason)
-        if verdict.met:
-            break
-    return True
-
-
-def _result(ledger: Ledger, notes: dict[str, Any], short_of: int | None = None) -> Result:
-    """The result so far. A run that was stopped is `short_of` its goal, whatever stage it is in."""
-    stored = ledger.spec.keep and not isinstance(ledger.kept_draws, KeptDrawsInMemory)
-    record = gather(ledger, dict(notes), min(2**28, free_memory() // 4) if stored else 0)
-    if short_of is not None:
-        record = dataclasses.replace(record, goal=short_of, complete=False)
-    return Result(record)

@@ -67,13 +67,16 @@ class Schedule:
         self._queue: list[tuple[int, int]] = []
         self._alone = False
         for track in range(self.spec.tracks):
-            todo = ranges.common(ledger.gaps(track), share(self.spec, track, ledger.batches, shard))
+            todo = ranges.common(
+                ledger.gaps(track), share(self.spec, track, ledger.end(track), shard)
+            )
             if todo:
                 self._pending[track] = todo
                 self._left[track] = ledger.left(track) if self.serial else ranges.size(todo)
                 self._queue.append((-self._left[track], track))
         heapq.heapify(self._queue)
         self.left = sum(self._left.values())  # batches, running ones included
+        self.total = ledger.total
 
     @property
     def finished(self) -> bool:
@@ -89,10 +92,10 @@ class Schedule:
         if self.serial:
             self.first.append(Task((), n, probe=True))
             return
-        size, todo = self.spec.batch_size, self._pending.get(0)
-        if todo and todo[0][0] == 0 and min(self.ledger.n, size) == n:
+        size, todo, goal = self.spec.batch_size, self._pending.get(0), self.ledger.goal(0)
+        if todo and todo[0][0] == 0 and min(goal, size) == n:
             self._pending[0] = ranges.without(todo, [(0, 1)])
-            self.first.append(Task((Span(0, 0, 1),), self.ledger.n, probe=True))
+            self.first.append(Task((Span(0, 0, 1),), goal, probe=True))
         else:
             self.first.append(Task((Span(0, 0, 1),), n, probe=True, spare=True))
 
@@ -109,8 +112,8 @@ class Schedule:
             return self.first.popleft()
         if self.whole and self._queue:
             track, self.running = heapq.heappop(self._queue)[1], self.running + 1
-            chain = Span(track, self.spec.first_batch, self.ledger.batches)
-            return Task((chain,), self.ledger.n, whole=True)
+            chain = Span(track, self.spec.begin(track), self.ledger.end(track))
+            return Task((chain,), self.ledger.goal(track), whole=True)
         quota = self.pace.batches_in(seconds)
         if slots > 1:  # towards the end, tasks shrink so that all workers finish together
             least = self.pace.batches_in(min(seconds, 0.08))
@@ -120,15 +123,17 @@ class Schedule:
         most = math.ceil(len(self._queue) / (2 * slots - 1)) if self.serial else quota
         width = max(quota // max(1, min(most, len(self._queue))), self.pace.batches_in(0.05))
         spans: list[Span] = []
-        room = quota
+        room, goal = quota, self.ledger.goal
         while self._queue and room > 0 and len(spans) < most:
+            if spans and goal(self._queue[0][1]) != goal(spans[0].track):
+                break
             if span := self._take(heapq.heappop(self._queue)[1], min(room, width)):
                 spans.append(span)
                 room -= span.stop - span.start
         if not spans:
             return None
         self.running += 1
-        return Task(tuple(spans), self.ledger.n, 2 * seconds)
+        return Task(tuple(spans), goal(spans[0].track), 2 * seconds)
 
     def _take(self, track: int, count: int) -> Span | None:
         if self.serial:
@@ -146,7 +151,7 @@ class Schedule:
 
     def _requeue(self, track: int) -> None:
         if todo := self._pending[track]:
-            heapq.heappush(self._queue, (todo[0][0] - self.ledger.batches, track))
+            heapq.heappush(self._queue, (todo[0][0] - self.ledger.end(track), track))
 
     def done(self, task: Task, rest: list[Span]) -> None:
         """Close a task whose work is in the ledger. `rest` is what it did not reach."""

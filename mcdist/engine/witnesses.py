@@ -51,7 +51,7 @@ class Witnesses:
         span = task.spans[0] if task.spans else None
         if span is None or not isinstance(span.carry, Live) or span.stop <= 0:
             return
-        far = (span.start - self.spec.first_batch) * self.pace.seconds > _SHORT_WARM_UP
+        far = (span.start - self.spec.begin(span.track)) * self.pace.seconds > _SHORT_WARM_UP
         if span.start < 0 or not (far or self._suspicious) or self._copied:
             return
         self._copied, held = (task, None), reachable(span.carry.state, code=False)
@@ -70,7 +70,7 @@ class Witnesses:
         if self.spec.kind == "iid" or witness.span.carry is None:
             self._first = self._first or witness
         elif self._first is None and witness.first == 0:
-            start = Span(witness.span.track, self.spec.first_batch, witness.span.stop)
+            start = Span(witness.span.track, self.spec.begin(witness.span.track), witness.span.stop)
             least = witness.least + witness.span.start - start.start
             self._first = dataclasses.replace(witness, span=start, least=least)
         if self._can_resume(witness.span):

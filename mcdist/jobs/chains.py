@@ -36,16 +36,18 @@ class Chains(Job):
         One state a chain, in place of `init`.
     chains : int, optional
         ``len(starts)``, or else 4.
-    warmup : int
+    warmup : int or callable
         Steps taken before the first draw. Kernels tune themselves only during these.
-    thin : int
-        Steps from one draw to the next.
+    thin : int or callable
+        Steps from one draw to the next. Either may be a function of the swept parameters that it
+        names, such as ``lambda L: 10 * L**2``.
     observe : callable, optional
         ``observe(state)`` gives what is recorded, in place of the state or a kernel's position.
         Like `init`, it is passed those `params` that its signature names.
     batch_size : int, optional
         Draws in a batch: by default 64, and fewer with `thin`, so that a batch is 64 to 1,024
-        steps. A chain can pause only between batches, so lower it if steps take seconds.
+        steps, or 16 if `thin` is a function. A chain can pause only between batches, so lower it
+        if steps take seconds.
     keep : bool
         Keep the draws as well as their statistics.
     dims, coords : dict, optional
@@ -71,8 +73,8 @@ class Chains(Job):
         *,
         starts: Sequence[Any] | np.ndarray | None = None,
         chains: int | None = None,
-        warmup: int = 1000,
-        thin: int = 1,
+        warmup: int | Callable[..., int] = 1000,
+        thin: int | Callable[..., int] = 1,
         observe: Callable[..., Any] | None = None,
         batch_size: int | None = None,
         keep: bool = True,
@@ -104,9 +106,9 @@ class Chains(Job):
         self._chains = whole("chains", chains, 1, MAX_CHAINS)
         if self._starts is not None and len(self._starts) != self._chains:
             raise InputError(f"chains is {chains}, but starts has {len(self._starts)} states.")
-        self._warmup = whole("warmup", warmup, 0)
-        self._thin = whole("thin", thin)
-        default = max(1, 64 // self._thin, min(16, 1024 // self._thin))
+        self._warmup = warmup if callable(warmup) else whole("warmup", warmup, 0)
+        self._thin = thin = thin if callable(thin) else whole("thin", thin)
+        default = 16 if callable(thin) else max(1, 64 // thin, min(16, 1024 // thin))
         self._batch_size = (
             default if batch_size is None else whole("batch_size", batch_size, 1, 2**31)
         )

@@ -191,9 +191,7 @@ def ladder_painter(x: Any) -> Callable[[Axes, Panel], None]:
                 found = ladder_of(panel.each_chain())
         else:
             assert panel.cell is not None
-            spec = panel.cell.record.spec
-            place = np.unravel_index(panel.cell.index, spec.sweep_shape) if spec.sweep else ()
-            found = streamed(panel.variable).isel(dict(zip(spec.sweep, place, strict=True)))
+            found = streamed(panel.variable).isel(panel.cell.place)
             found = found.isel(name=panel.element)
         _paint_ladder(axes, found)
 

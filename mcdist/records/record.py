@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcdist.records.outputs import Arrays, Layout
+from mcdist.records.padding import Shapes
 from mcdist.records.spec import Spec
 from mcdist.stats.streaming.moments import Moments
 
@@ -23,7 +24,7 @@ class Failure:
     step : int or None
         For a chain, the step that failed, from 0 and counting warm-up, if it is known.
     cell : int
-        Its cell of the sweep, in C order.
+        Its cell of the sweep, from 0: a row of its table, or a place in its grid in C order.
     error, traceback : str
         The exception's type and message, and its whole traceback.
     """
@@ -35,12 +36,24 @@ class Failure:
     traceback: str = field(repr=False)
 
 
+class Extent(NamedTuple):
+    """How far one cell was to go, how far it went, and the draws in each of its nodes."""
+
+    goal: int
+    length: int
+    stride: int
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """What a run has done. Chains form a rectangle: all that are here have the same length.
 
     Arrays in `draws` and `stats` may be lazy. They have `shape` and `dtype`, and slicing gives a
     NumPy array.
+
+    If cells differ in length they have `extents`, and `goal`, `node_starts` and `draw_runs` are
+    those of the longest. If their outputs differ in shape they have `shapes`, and `layout` holds
+    them all. Draws are padded with NaN, and `cut.cut` gives a cell without its padding.
     """
 
     spec: Spec
@@ -56,6 +69,8 @@ class Record:
     report: Arrays = field(default_factory=dict)  # (cell, chain, ...)
     sketches: Arrays = field(default_factory=dict)  # (cell, chain, node, column, width)
     failures: tuple[Failure, ...] = ()
+    extents: tuple[Extent, ...] = ()
+    shapes: tuple[Shapes, ...] = ()
     notes: dict[str, Any] = field(default_factory=dict)
     """JSON that the digest ignores.
 
@@ -70,7 +85,18 @@ class Record:
     held_up
         Words on a call that had gone on for long when the run stopped.
     until
-        {"met": bool, "reason": str}, if the run had a stopping rule.
+        {"met": bool, "reason": str}, if the run had a stopping rule, and "each_cell" if it was so.
     versions
         The libraries that made the numbers.
     """
+
+    @property
+    def padded(self) -> bool:
+        """Whether any cell is shorter, or has smaller outputs, than the arrays that hold it."""
+        return bool(self.extents or self.shapes)
+
+    @property
+    def lengths(self) -> list[int]:
+        """The samples, or draws a chain, of each cell."""
+        done = sum(hi - lo for lo, hi in self.draw_runs)
+        return [extent.length for extent in self.extents] or [done] * self.spec.cells

@@ -52,7 +52,7 @@ def unfinished(ledger: Ledger, count: int) -> list[int]:
         index
         for index in range(count)
         if any(
-            ranges.common(share(spec, track, ledger.batches, (index, count)), found)
+            ranges.common(share(spec, track, ledger.end(track), (index, count)), found)
             for track, found in gaps.items()
         )
     ]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import json
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from mcdist.errors import OutputError, StoreError
+from mcdist.records.cells import Design
 from mcdist.records.kinds import traits
 from mcdist.records.outputs import Layout, Variable
 from mcdist.stats.streaming.moments import Form
@@ -24,8 +25,7 @@ _FIRST_FIELDS = 19  # those of format version 1, up to `estimators`, which are a
 class Spec:
     """All that fixes a run's numbers apart from the user's code and n. Every field is JSON.
 
-    A cell is one combination of the sweep's values, counted in C order; a run without a sweep
-    has one cell. An IID run has one chain.
+    `design` gives the cells of the sweep. An IID run has one chain.
 
     Add a field at the end, with a default that means what runs did without it. It is written only
     where it differs from that default, so the default is part of the stored format.
@@ -53,20 +53,66 @@ class Spec:
     streamed_columns: int = 0  # in a result whose strings became shares: the columns before that
     seeding: str = "generator"  # or "global" or "integer"; see `IID`
     data: dict[str, Any] = field(default_factory=dict)  # a model's; see io/results/model_data.py
+    data: dict[str, Any] = field(default_factory=dict)  # a model's; see records/model_data.py
+    rows: list[list[int]] = field(default_factory=list)  # of a sweep that is a table; see `Design`
+    objects: dict[str, dict[str, str]] = field(default_factory=dict)  # as `params`, by label
+    warmups: list[int] = field(default_factory=list)  # one a cell, if they differ; see `at`
+    thins: list[int] = field(default_factory=list)  # likewise
+    slices: int = 0  # in a result with padded outputs: the number that all its cells can give
 
-    @property
-    def sweep_shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for values in self.sweep.values())
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.sweep, self.rows)
 
-    @property
+    @cached_property
     def cells(self) -> int:
-        return math.prod(self.sweep_shape)
+        return self.design.size
 
     def cell_labels(self) -> list[dict[str, Any]]:
-        return [
-            dict(zip(self.sweep, values, strict=True))
-            for values in itertools.product(*self.sweep.values())
-        ]
+        return self.design.every()
+
+    def at(self, cell: int) -> Spec:
+        """The spec with one cell's `warmup` and `thin`, which are otherwise the greatest."""
+        if not (self.warmups or self.thins):
+            return self
+        key = (
+            self.warmups[cell] if self.warmups else self.warmup,
+            self.thins[cell] if self.thins else self.thin,
+        )
+        if key not in self._variants:
+            self._variants[key] = dataclasses.replace(self, warmup=key[0], thin=key[1])
+        return self._variants[key]
+
+    @cached_property
+    def _variants(self) -> dict[tuple[int, int], Spec]:
+        return {}
+
+    def only(self, cells: Sequence[int]) -> Spec:
+        """The spec of a table of some of the cells."""
+        return Spec.of_cells([(self, cell) for cell in cells])
+
+    @staticmethod
+    def of_cells(cells: Sequence[tuple[Spec, int]]) -> Spec:
+        """The spec of a table of cells, each from a spec that is otherwise the same."""
+        design = Design.table([spec.design.labels(cell) for spec, cell in cells])
+        objects: dict[str, dict[str, str]] = {}
+        for spec in {id(spec): spec for spec, _ in cells}.values():
+            for name, texts in spec.objects.items():
+                objects[name] = objects.get(name, {}) | texts
+        return dataclasses.replace(
+            cells[0][0],
+            sweep=design.factors,
+            rows=design.rows,
+            objects=objects,
+            estimators=[spec.estimators[cell] for spec, cell in cells if spec.estimators],
+            **by_cell("warmup", [spec.at(cell).warmup for spec, cell in cells]),
+            **by_cell("thin", [spec.at(cell).thin for spec, cell in cells]),
+        )
+
+    @property
+    def direct(self) -> bool:
+        """Whether the streamed columns are the user's outputs."""
+        return not self.estimators or traits(self.estimators[0]["kind"]).direct
 
     @property
     def groups(self) -> int:
@@ -95,6 +141,10 @@ class Spec:
         """Warm-up batches have negative indices."""
         return -self.warmup // (self.batch_size * self.thin)
 
+    def begin(self, track: int) -> int:
+        """A track's first batch."""
+        return self.at(track // self.groups).first_batch
+
     def batches(self, n: int) -> int:
         return -(-n // self.batch_size)
 
@@ -103,9 +153,14 @@ class Spec:
         """The most nodes that a result keeps for one chain: a power of two."""
         return min(512, max(8, 1024 >> (self.chains - 1).bit_length()))
 
-    def node_limit(self, columns: int) -> int:
-        """`max_nodes`, lowered where wide outputs or a large sweep would take too much memory."""
-        limit, row = self.max_nodes, 8 * self.form(columns).width * self.cells * self.chains
+    def node_limit(self, columns: int, stored: bool = False) -> int:
+        """`max_nodes`, lowered where wide outputs or a large sweep would take too much memory.
+
+        Nodes that are `stored` stay as fine as a run of one cell would have them, so that a
+        smaller sweep can use them, unless that would take too much of the disk.
+        """
+        cells = -(-self.cells // 32) if stored else self.cells
+        limit, row = self.max_nodes, 8 * self.form(columns).width * cells * self.chains
         while limit > min(16, self.max_nodes) and limit * row > 2**25:
             limit //= 2
         return limit
@@ -115,7 +170,7 @@ class Spec:
         wide = self.streamed_columns or columns
         room = min(64, self.batch_size, max(1, 1024 // max(wide, 1))) if self.kind == "iid" else 1
         correlated = wide <= MAX_CORRELATED and self.chains * self.max_nodes * wide**2 <= 2**23
-        return Form(columns, room, correlated)
+        return Form(columns, self.slices or room, correlated)
 
     def samples(self, n: int) -> int:
         """How many samples make up `n` evaluations."""
@@ -131,13 +186,13 @@ class Spec:
 
         A method streams columns other than the user's outputs, so it checks those outputs itself.
         """
-        if self.estimators and not traits(self.estimators[0]["kind"]).direct:
+        if not self.direct:
             return
         variables = [variable for layout in layouts for variable in layout.variables]
         names = {variable.name for variable in variables}
         if unknown := [name for name in self.dims if name not in names]:
             raise OutputError(f"dims names {unknown[0]!r}, but the outputs are {sorted(names)}.")
-        sizes = {name: len(labels) for name, labels in self.coords.items()}
+        sizes: dict[str, int] = {}
         used: set[str] = set()
         for variable in variables:
             axes = self.axes(variable)
@@ -148,28 +203,45 @@ class Spec:
                 )
             used.update(axes)
             for axis, size in zip(axes, variable.shape, strict=True):
-                if sizes.setdefault(axis, size) != size:
+                # A cell of a sweep may be short of the labels, since another may use them all.
+                labelled = len(self.coords.get(axis, range(size)))
+                fitting = min(size, labelled) if self.sweep else labelled
+                if sizes.setdefault(axis, fitting) != size:
                     raise OutputError(
                         f"Axis {axis!r} has length {size} in {variable.name!r}, "
                         f"but {sizes[axis]} in coords or in another output."
                     )
         if unused := [name for name in self.coords if name not in used]:
             raise OutputError(f"coords labels {unused[0]!r}, but dims gives no output that axis.")
-        if shared := (names & used) | ((names | used) & set(self.sweep)):
+        if shared := (names & used) | ((names | used) & self.design.names):
             raise OutputError(
                 f"The name {min(shared)!r} is used for two of: an output, an axis and a swept "
-                "parameter. Rename one."
+                f"parameter{' (a table of cells lies along cell)' * bool(self.rows)}. Rename one."
             )
+
+    def fitted(self, layout: Layout) -> Spec:
+        """The spec without the labels that lie beyond the ends of these outputs' axes."""
+        coords = dict(self.coords)
+        for variable in layout.variables:
+            for axis, size in zip(self.axes(variable), variable.shape, strict=False):
+                if axis in coords and self.sweep:
+                    coords[axis] = coords[axis][:size]
+        return self if coords == self.coords else dataclasses.replace(self, coords=coords)
+
+    @property
+    def is_first_format(self) -> bool:
+        """Whether it uses only the settings that format version 1 has."""
+        return len(self.to_json()) == _FIRST_FIELDS
 
     def to_json(self) -> dict[str, Any]:
         """The stored form. Adding a field leaves it the same for runs that do not use the field."""
-        data = dataclasses.asdict(self)
+        data = {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}
         for later in dataclasses.fields(self)[_FIRST_FIELDS:]:
             make = later.default_factory
             default = later.default if make is dataclasses.MISSING else make()
             if json.dumps(data[later.name]) == json.dumps(default):
                 del data[later.name]
-        return data
+        return json.loads(json.dumps(data))
 
     @classmethod
     def from_json(cls, data: dict[str, Any], what: str) -> Spec:
@@ -180,3 +252,8 @@ class Spec:
                 "Upgrade mcdist."
             )
         return cls(**data)
+
+
+def by_cell(name: str, values: list[int]) -> dict[str, Any]:
+    """The fields of a `Spec` for each cell's "warmup" or "thin"."""
+    return {name: max(values), f"{name}s": values if len(set(values)) > 1 else []}

@@ -155,6 +155,11 @@ def _write(out: io.BytesIO, array: np.ndarray) -> None:
         np.save(out, array, allow_pickle=False)
 
 
+def length(data: bytes) -> int:
+    """How many items an encoded list has."""
+    return len(json.loads(data[: data.index(b"\0")])["list"])
+
+
 def decode(data: bytes, types: Mapping[str, type]) -> Any:
     """The value that `encode` was given. Classes come from the job, never from the bytes."""
     arrays = io.BytesIO(data)

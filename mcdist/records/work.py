@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.record import Failure
+from mcdist.records.spec import Spec
 from mcdist.stats.streaming.tree import Nodes
 
 
@@ -22,7 +25,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Task:
-    """Spans to work through in order, for a run of `n` samples or draws a chain.
+    """Spans to work through in order, in cells that all aim at `n` samples or draws a chain.
 
     The worker stops at the first end of a batch after `seconds`, and hands the rest back.
     """
@@ -61,7 +64,10 @@ class Mark:
 
 @dataclass
 class Work:
-    """Finished batches. Any two pieces of one run's work agree where they overlap."""
+    """Finished batches. Any two pieces of one run's work agree where they overlap.
+
+    It has one layout, so the outputs of all its cells have the same shapes.
+    """
 
     short: int = 0
     """If not 0, this holds last, short batches alone, and belongs only to a run of this n."""
@@ -79,6 +85,37 @@ class Work:
 
     def spend(self, what: str, seconds: float) -> None:
         self.seconds[what] = self.seconds.get(what, 0.0) + seconds
+
+    def renumbered(self, spec: Spec, numbers: np.ndarray) -> Work:
+        """The work with cell i as cell `numbers[i]`, and without those for which that is -1."""
+
+        def tracked(items: list[Any]) -> list[Any]:
+            moved = ((item, *divmod(item.track, spec.groups)) for item in items)
+            return [
+                replace(item, track=int(numbers[cell]) * spec.groups + group)
+                for item, cell, group in moved
+                if numbers[cell] >= 0
+            ]
+
+        nodes, share = self.nodes, 1.0
+        if nodes:
+            cell, chain = np.divmod(nodes.lane, spec.chains)
+            lanes, count = numbers[cell] * spec.chains + chain, nodes.moments.count
+            rows = np.flatnonzero(lanes >= 0)
+            rows = rows[np.argsort(lanes[rows], kind="stable")]
+            nodes, share = nodes[rows], float(count[rows].sum() / max(count.sum(), 1))
+            nodes.keys[:, 0] = lanes[rows]
+        failures = [replace(f, cell=int(numbers[f.cell])) for f in self.failures]
+        return replace(
+            self,
+            layout=self.layout if nodes else Layout(),
+            nodes=nodes or None,
+            blocks=tracked(self.blocks),
+            marks=tracked(self.marks),
+            spent=tracked(self.spent),
+            failures=[failure for failure in failures if failure.cell >= 0],
+            seconds={what: seconds * share for what, seconds in self.seconds.items()},
+        )
 
 
 @dataclass

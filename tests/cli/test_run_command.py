@@ -39,6 +39,14 @@ def command(tmp_path):
     return call
 
 
+def test_a_sweep_from_a_file(command, tmp_path):
+    (tmp_path / "design.csv").write_text("scale\n1\n2,5\n")
+    flags = ["--seed", "1", "--sweep", "design.csv", "--sweep", "kind=a,b", "--atol", "0.01"]
+    done = command("run", "model.py", "-n", "1e5", "--each-cell", "--json", *flags)
+    rows = [(row["scale"], row["kind"], row["n"]) for row in json.loads(done.stdout)["summary"]]
+    assert rows == [(1.0, "a", 16384), (1.0, "b", 16384), (2.5, "a", 32768), (2.5, "b", 32768)]
+
+
 def test_json_is_all_that_goes_to_standard_output(command, tmp_path):
     flags = ["--seed", "1", "--sweep", "scale=1,2.5", "--param", "kind=fine", "--save", "out.nc"]
     done = command("run", "model.py", "-n", "2e4", "--workers", "2", "--json", *flags)

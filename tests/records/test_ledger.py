@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import mcdist
 from mcdist.engine.plan import plan
 from mcdist.records import ranges
-from mcdist.records.gather import gather
+from mcdist.records.assembly.gather import gather
 from mcdist.records.kept_draws import KeptDrawsInMemory
 from mcdist.records.ledger import Ledger
 from mcdist.records.work import Span, Task

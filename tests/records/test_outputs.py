@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import mcdist
 from mcdist import IID, Chains, methods
 from mcdist.records import categories
-from mcdist.records.shares import _counts
+from mcdist.records.assembly.shares import _counts
 
 
 def run(job, n, **options):

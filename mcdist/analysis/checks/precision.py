@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import json
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from mcdist.arguments import names_given
+from mcdist.arguments import flag, function, names_given, whole
 from mcdist.errors import InputError
 
 if TYPE_CHECKING:
-    from mcdist.analysis.checks.precision_met import Judgement
+    from mcdist.analysis.checks.precision_met import Derived, Judgement
     from mcdist.records.spec import Spec
 
 _GROWTH = 4  # each count exceeds the last by one part in this many
@@ -36,6 +37,13 @@ class Precision:
         The effective draws needed as well, in the bulk and the tails. For IID jobs, samples.
     var_names : str or list of str, optional
         The variables, or rows such as ``"theta[0]"``, that must be precise. By default all.
+    fn : callable, optional
+        A function of the means, as `delta` takes. The tolerances and `var_names` then apply to
+        what it returns, and `ess` to the variables that it uses.
+    each_cell : bool
+        Stop each cell of a sweep as soon as it meets the rule. Its summary has a column ``n``.
+    min_n : int, optional
+        Do not stop before this n, as when rare values could still be unseen.
 
     Examples
     --------
@@ -50,6 +58,9 @@ class Precision:
     rtol: float | None = None
     ess: float | None = None
     var_names: str | Sequence[str] | None = None
+    fn: Callable[..., Any] | None = None
+    each_cell: bool = False
+    min_n: int | None = None
 
     def __post_init__(self) -> None:
         if self.atol is None and self.rtol is None and self.ess is None:
@@ -63,20 +74,42 @@ class Precision:
             object.__setattr__(self, name, float(value))
         if self.var_names is not None:
             object.__setattr__(self, "var_names", names_given(self.var_names, only_text=True))
+        if self.fn is not None:
+            function("fn", self.fn)
+        object.__setattr__(self, "each_cell", flag("each_cell", self.each_cell))
+        if self.min_n is not None:
+            object.__setattr__(self, "min_n", whole("min_n", self.min_n))
+
+    @property
+    def _traits(self) -> dict[str, Any]:
+        """What a result's notes say of the rule."""
+        return {"each_cell": True} if self.each_cell else {}
+
+    def _to_json(self) -> dict[str, Any]:
+        """The form in a journal, with a hash for `fn`. Later fields are there only if set."""
+        from mcdist.jobs.introspection import fingerprints
+
+        data = {name: getattr(self, name) for name in ("atol", "rtol", "ess", "var_names")}
+        data |= self._traits | ({"min_n": self.min_n} if self.min_n else {})
+        data |= {} if self.fn is None else {"fn": "".join(fingerprints(self.fn).values())}
+        return json.loads(json.dumps(data))
 
     def _counts(self, spec: Spec, cap: int) -> Iterator[int]:
         """The samples, or draws a chain, at which to judge: whole batches, and lastly `cap`."""
-        batches = spec.batches(least_effort(spec))
+        batches = spec.batches(max(least_effort(spec), spec.samples(self.min_n or 0)))
         while batches * spec.batch_size < cap:
             yield batches * spec.batch_size
             batches += -(-batches // _GROWTH)
         yield cap
 
-    def _judge(self, result: Any) -> Judgement:
-        """Whether the result is precise enough (`met`), and a sentence on it (`reason`)."""
+    def _judge(self, result: Any, derived: Derived | None = None) -> Judgement:
+        """Whether the result is precise enough (`met`), and a sentence on it (`reason`).
+
+        A rule with `fn` needs what that gives as `derived`.
+        """
         from mcdist.analysis.checks.precision_met import judge
 
-        return judge(self, result)
+        return judge(self, result, derived)
 
 
 def least_effort(spec: Spec) -> int:

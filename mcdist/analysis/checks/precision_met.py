@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from mcdist.analysis.checks.check import examine
+from mcdist.analysis.estimators.assess import rows_asked
 from mcdist.analysis.estimators.base import MIN_ESS, Cell, Estimate, Request
 from mcdist.analysis.findings import about, listed, printable
 from mcdist.arguments import names_asked
@@ -44,14 +46,35 @@ class Judgement:
     factor: float = 1.0
 
 
-def judge(precision: Tolerances, result: Any) -> Judgement:
+class Derived(NamedTuple):
+    """The rows and findings of a function of the means, and the variables that it used."""
+
+    found: Estimate
+    used: tuple[str, ...]
+
+
+def judge(precision: Tolerances, result: Any, derived: Derived | None = None) -> Judgement:
     """From the same figures that the result's `summary` and `check` give."""
     record: Record = result._record
     floor = max(_LEAST_ESS, min(MIN_ESS, precision.ess or MIN_ESS))
-    found = examine(result, Request(names_asked(precision.var_names), thorough=True, min_ess=floor))
-    zeros = _zeros(record, found.table) if precision.var_names is None else []
+    names = derived.used if derived else names_asked(precision.var_names)
+    if not record.moments.count.any(axis=(1, 2)).all() and getattr(precision, "fn", None):
+        names = None  # they are those of fn's rows, which cannot be had without draws
+    found = examine(result, Request(names, thorough=True, min_ess=floor))
+    zeros = _zeros(record, found.table) if names is None else []
     found = replace(found, aside=[*found.aside, *zeros])
-    factor, shortfall = _shortfall(precision, record, found)
+    if derived:
+        own = rows_asked(derived.found, Request(names_asked(precision.var_names)), [])
+        limits = {"atol": precision.atol, "rtol": precision.rtol, "ess": None, "var_names": names}
+        effort = limits | {"atol": None, "rtol": None, "ess": precision.ess}
+        factor, shortfall = max(
+            _shortfall(SimpleNamespace(**limits), record, own),
+            _shortfall(SimpleNamespace(**effort), record, found),
+            key=lambda pair: pair[0],
+        )
+        found = replace(found, findings=[*found.findings, *own.findings])
+    else:
+        factor, shortfall = _shortfall(precision, record, found)
     excused = set(zeros)
     if precision.atol or precision.rtol:
         excused |= _proportions(record, found.table)
@@ -154,6 +177,8 @@ def _shortfall(precision: Tolerances, record: Record, found: Estimate) -> tuple[
 def _effective(table: pd.DataFrame, record: Record) -> np.ndarray:
     if names := [name for name in ("ess_bulk", "ess_tail", "ess") if name in table]:
         return np.fmin.reduce(table[names].to_numpy(), axis=1)
+    if "n" in table and not record.failures:
+        return table["n"].to_numpy() / record.spec.cost
     return np.full(len(table), record.moments.count.sum(axis=(1, 2)).min())
 
 

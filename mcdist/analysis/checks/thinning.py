@@ -58,6 +58,8 @@ def thinning(
     record = record_of(x)
     if record is not None and record.spec.kind != "chains":
         raise InputError("Thinning is for chains. Independent samples gain nothing from it.")
+    if record is not None and _uneven(record):
+        raise InputError("The cells differ in n or thin. Run the one to be judged on its own.")
     if cost is None and (record is None or (cost := _measured_cost(record)) is None):
         raise InputError(
             "The time of observe was not measured for these draws. Pass cost, the time to record "
@@ -69,6 +71,10 @@ def thinning(
     if record is None:
         return _advice(table, sources(as_dataset(x))[0].lengths.sum(), 1, float(cost))
     return _advice(table, _draws_a_cell(record), record.spec.thin, float(cost))
+
+
+def _uneven(record: Record) -> bool:
+    return bool(record.extents or record.spec.thins)
 
 
 def _draws_a_cell(record: Record) -> float:
@@ -100,7 +106,7 @@ def _advice(table: pd.DataFrame, draws: float, thin: int, cost: float) -> pd.Dat
 
 def thinning_notes(record: Record, table: pd.DataFrame) -> Iterator[Finding]:
     """A note if more thinning would speed up every quantity by half or more."""
-    cost = _measured_cost(record) if record.spec.kind == "chains" else None
+    cost = _measured_cost(record) if record.spec.kind == "chains" and not _uneven(record) else None
     if cost is None or record.notes["observe_seconds"] < _WORTH_TIMING:
         return
     advice = _advice(table, _draws_a_cell(record), record.spec.thin, cost).dropna()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -10,15 +11,20 @@ import pandas as pd
 
 from mcdist.analysis.combinations import tables
 from mcdist.analysis.combinations.joint_means import Origin, levels, streamed_levels
-from mcdist.analysis.estimators.assess import assess
+from mcdist.analysis.estimators.assess import assess, sweep_index
 from mcdist.analysis.estimators.base import COLUMNS, Cell, Estimate, Request, table
 from mcdist.analysis.findings import Finding
+from mcdist.analysis.results.result import Result
 from mcdist.arguments import names_asked
 from mcdist.errors import InputError
+from mcdist.records.assembly.cut import aligned, cut
+from mcdist.records.cells import Design
 from mcdist.records.kinds import LOG_Z, WEIGHT, traits
 from mcdist.stats.combinations import Gaps, norm, settled
 from mcdist.stats.streaming.moments import rescaled
 from mcdist.stats.weights import unscaled
+
+_STRETCHES_TO_PAIR = 32
 
 
 class Contrasts:
@@ -27,6 +33,7 @@ class Contrasts:
     def __init__(self, result: Any, var_names: Any, level: float) -> None:
         self.origin, self.level = Origin(result), level
         self.record = self.origin.need_record()
+        self.lengths: np.ndarray | None = None  # of the cells of one sum, if they differ
         if self.record.spec.common and not traits(self.origin.kind).pairable:
             raise InputError(
                 f"Estimates of the kind {self.origin.kind!r} are not plain means, so their errors "
@@ -35,7 +42,8 @@ class Contrasts:
         found = assess(result, Request(names_asked(var_names), level))
         self.inherited = [finding for finding in found.findings if not finding.note]
         self.names = list(dict.fromkeys(found.table.index.get_level_values("name")))
-        whole = pd.MultiIndex.from_product([self.names, *self.origin.sweep.values()])
+        name, cell = np.indices((len(self.names), self.record.spec.cells)).reshape(2, -1)
+        whole = sweep_index(self.names, name, cell, self.origin.design)
         frame = found.table if len(found.table) == len(whole) else found.table.reindex(whole)
         self.own = {key: frame[key].to_numpy(float).reshape(len(self.names), -1) for key in COLUMNS}
 
@@ -43,13 +51,49 @@ class Contrasts:
         """The rows of the sum of these cells times these weights, which sum to 0."""
         cells = [cell for cell, weight in zip(cells, weights, strict=True) if weight]
         weights = weights[weights != 0]
+        if self.record.padded:
+            return self._among(cells)._sum(range(len(cells)), weights)
+        return self._sum(cells, weights)
+
+    def _among(self, cells: list[int]) -> Contrasts:
+        """The same for these cells alone, with the rows that they all have."""
+        part, lengths = copy.copy(self), [self.record.lengths[cell] for cell in cells]
+        record = cut(self.record, cells)
+        part.lengths = np.array(lengths, float) if record.extents else None
+        part.record = aligned(record) if record.extents else record
+        part.origin = Origin(Result(part.record))
+        absent = set(self.origin.all.names) - set(part.origin.all.names)
+        rows = [i for i, name in enumerate(self.names) if name not in absent]
+        part.names = [self.names[i] for i in rows]
+        part.own = {key: values[np.ix_(rows, cells)] for key, values in self.own.items()}
+        return part
+
+    def _sum(self, cells: Sequence[int], weights: np.ndarray) -> Estimate:
         own = {key: values[:, cells] for key, values in self.own.items()}
         with np.errstate(all="ignore"):
             mean = (own["mean"] - own["mean"][:, :1]) @ weights
             apart = norm(own["mcse"] * weights)
             if not self.record.spec.common:
                 return self._independent(own, weights, mean, apart)
+            if self.lengths is not None:
+                stretches = np.count_nonzero(self.record.moments.slice_count, axis=(1, 2, 3))
+                if stretches.min() < _STRETCHES_TO_PAIR:
+                    return self._at_worst(own, weights, mean, apart)
         return self._paired(cells, weights, mean, apart)
+
+    def _at_worst(
+        self, own: dict[str, np.ndarray], weights: np.ndarray, mean: np.ndarray, apart: np.ndarray
+    ) -> Estimate:
+        """Cells of very unequal lengths share few draws, which limits their errors' correlation."""
+        assert self.lengths is not None
+        overlap = np.sqrt(
+            np.minimum.outer(*[self.lengths] * 2) / np.maximum.outer(*[self.lengths] * 2)
+        )
+        shares = np.abs(own["mcse"] * weights) / apart[:, None]
+        factor = np.nan_to_num(np.sqrt(((shares @ overlap) * shares).sum(axis=1)), nan=1.0)
+        frame = self._independent(own, weights, mean, apart * factor).table
+        ends = {end: mean + (frame[end] - mean) * factor for end in ("ci_low", "ci_high")}
+        return Estimate(frame.assign(**ends, gain=factor**-2))
 
     def _independent(
         self, own: dict[str, np.ndarray], weights: np.ndarray, mean: np.ndarray, mcse: np.ndarray
@@ -104,8 +148,8 @@ class Contrasts:
         ]
         return Estimate(found.table, [*found.findings, *notes])
 
-    def finish(self, parts: Sequence[Estimate], sweep: dict[str, list[Any]]) -> pd.DataFrame:
-        return tables.finish(parts, sweep, self.inherited, tables.effort(self.record))
+    def finish(self, parts: Sequence[Estimate], design: Design) -> pd.DataFrame:
+        return tables.finish(parts, design, self.inherited, tables.effort(self.record))
 
 
 def _weighted_levels(cells: Sequence[Cell], names: list[str]) -> Iterator[Gaps]:

@@ -15,6 +15,7 @@ from mcdist.analysis.draws.inputs import record_of
 from mcdist.errors import InputError
 from mcdist.jobs.base import check_call
 from mcdist.jobs.params import accepted
+from mcdist.records.cells import CELL
 from mcdist.records.kinds import traits
 from mcdist.stats.combinations import Error, norm
 
@@ -106,10 +107,11 @@ class Knowledge:
 
     def _numbers(self, what: str, value: Any, shape: tuple[int, ...], cell: int) -> np.ndarray:
         where = self.origin.cells[cell]
-        grid = tuple(map(len, self.origin.sweep.values()))
+        grid = self.origin.design.shape
         if isinstance(value, xr.DataArray):
             try:
-                value = value.sel({name: where[name] for name in where if name in value.dims})
+                labels = where | ({CELL: cell} if self.origin.design.rows else {})
+                value = value.sel({name: labels[name] for name in labels if name in value.dims})
             except (KeyError, IndexError, TypeError):
                 raise InputError(f"{what} has no label for the cell {where}.") from None
         elif callable(value):

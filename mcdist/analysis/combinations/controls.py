@@ -111,7 +111,7 @@ def control_variates(
         if spent:
             share = len(other.cells) / len(origin.cells)
             spent["seconds"] += tables.effort(other.record)["seconds"] * share
-    return tables.finish(parts, origin.sweep, inherited, spent)
+    return tables.finish(parts, origin.design, inherited, spent)
 
 
 def _estimate(means: Means, targets: int, known: Known, level: float) -> Estimate:

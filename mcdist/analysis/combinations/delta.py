@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from mcdist.analysis.checks.precision_met import Derived
 from mcdist.analysis.combinations import tables
 from mcdist.analysis.combinations.joint_means import Means, Origin
 from mcdist.analysis.draws.columns import row_names
 from mcdist.analysis.estimators.base import Estimate
 from mcdist.analysis.findings import Finding
+from mcdist.analysis.results.result import Result
 from mcdist.arguments import check_level, function
 from mcdist.errors import InputError
+from mcdist.records.assembly.cut import cut
 from mcdist.records.outputs import as_array, named
 from mcdist.stats.combinations import norm
 
@@ -35,7 +40,8 @@ def delta(result: Any, fn: Callable[..., Any], *, level: float = 0.95) -> pd.Dat
         Either its arguments are named after variables, as in ``lambda x, y: x / y``, or it takes
         one dict, as in ``lambda m: m["x"] / m["y"]``. It gets their means, in their own shapes,
         and can ask for swept parameters in the same way. It returns a number, an array or a dict
-        of these; an unnamed one is called ``x``. Its derivatives are taken numerically.
+        of these; an unnamed one is called ``x``. Its derivatives are taken numerically. An array
+        keeps the labels of its axes if fn gives the same numbers for labelled xarray means.
     level : float
         The chance that the interval covers the true value.
 
@@ -64,18 +70,38 @@ def delta(result: Any, fn: Callable[..., Any], *, level: float = 0.95) -> pd.Dat
     """
     function("fn", fn)
     origin, level = Origin(result), check_level(level)
+    parts, used = _each_cell(origin, fn, level)
+    inherited = tables.problems(origin, used)
+    return tables.finish(parts, origin.design, inherited, tables.effort(origin.record))
+
+
+def derived(result: Any, fn: Callable[..., Any]) -> Derived:
+    """What a stopping rule needs of `delta`, with no warnings."""
+    origin = Origin(result)
+    parts, used = _each_cell(origin, fn, 0.95)
+    return Derived(tables.joined(parts, origin.design), used)
+
+
+def _each_cell(
+    origin: Origin, fn: Callable[..., Any], level: float
+) -> tuple[list[Estimate], tuple[str, ...]]:
+    """The rows of each cell, and the variables that fn used."""
     tables.need_means(origin, "delta")
-    parts, used = [], []
+    parts, record = [], origin.record
+    used: dict[str, None] = {}
     for cell in range(len(origin.cells)):
         values = _Values(origin, cell)
+        if record is not None and record.shapes:
+            values = _Values(Origin(Result(cut(record, [cell]))), 0)
         call = _caller(fn, values)
-        names, value = _flat(call, values)
+        arrays = _outputs(call, values)
         if not values.means:
             raise InputError(f"fn uses none of the means. The variables are {list(origin.rows)}.")
-        used += list(values.means)
-        parts.append(_linearise(call, values, names, value, level))
-    inherited = tables.problems(origin, used)
-    return tables.finish(parts, origin.sweep, inherited, tables.effort(origin.record))
+        used |= dict.fromkeys(values.means)
+        labels = _labels(call, values, arrays)
+        names = [row for name in arrays for row in row_names(name, labels[name])]
+        parts.append(_linearise(call, values, names, _flat(call, values), level))
+    return parts, tuple(used)
 
 
 class _Values(Mapping[str, Any]):
@@ -101,6 +127,17 @@ class _Values(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self.origin.rows)
+
+
+class _Labelled(_Values):
+    """The same, with arrays as xarray's, whose labels follow their elements through fn."""
+
+    def __getitem__(self, name: str) -> Any:
+        value = super().__getitem__(name)
+        if not (axes := self.origin.axes.get(name)):
+            return value
+        coords = {axis: list(own) for axis, own in axes.items() if not isinstance(own, range)}
+        return xr.DataArray(value, coords, list(axes))
 
 
 Call = Callable[[_Values], Any]
@@ -146,14 +183,38 @@ def _unusable(values: _Values, fault: str) -> InputError:
     )
 
 
-def _flat(call: Call, values: _Values) -> tuple[list[str], np.ndarray]:
-    """The names of fn's rows, and their values."""
+def _outputs(call: Call, values: _Values) -> dict[str, np.ndarray]:
     with np.errstate(all="ignore"):
         arrays = {name: as_array(name, value) for name, value in named(call(values)).items()}
-    names = [row for k, a in arrays.items() for row in row_names(k, list(map(range, a.shape)))]
-    if not names:
+    if not any(array.size for array in arrays.values()):
         raise InputError("fn returned nothing. Return a number, an array or a dict of these.")
-    return names, np.concatenate([array.ravel() for array in arrays.values()], dtype=float)
+    return arrays
+
+
+def _flat(call: Call, values: _Values) -> np.ndarray:
+    """The values of fn's rows."""
+    return np.concatenate([a.ravel() for a in _outputs(call, values).values()], dtype=float)
+
+
+def _labels(call: Call, values: _Values, arrays: dict[str, np.ndarray]) -> dict[str, list[Any]]:
+    """The labels along each axis of each output: its positions, unless better ones are sure."""
+    labels: dict[str, list[Any]] = {k: [*map(range, array.shape)] for k, array in arrays.items()}
+    axes = [own for name in values.means for own in values.origin.axes.get(name, {}).values()]
+    if not any(labels.values()) or all(isinstance(own, range) for own in axes):
+        return labels
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            again = named(call(_Labelled(values.origin, values.cell)))
+    except Exception:  # fn need only take NumPy's arrays
+        return labels
+    for name, array in arrays.items():
+        found = again.get(name)
+        alike = isinstance(found, xr.DataArray) and found.shape == array.shape
+        if found is not None and alike and np.allclose(found.values, array, 1e-9, 0, True):
+            indexes = [found.get_index(dim) for dim in found.dims]
+            labels[name] = [list(i) if i.is_unique else range(len(i)) for i in indexes]
+    return labels
 
 
 def _linearise(
@@ -169,7 +230,7 @@ def _linearise(
         for (name, mean), part in zip(used.items(), np.split(point[places], ends), strict=False):
             values.means[name] = part.reshape(mean.shape)
         try:
-            return _flat(call, values)[1]
+            return _flat(call, values)
         except (ArithmeticError, ValueError):  # a step took it outside its domain
             return np.full(len(value), np.nan)
 

@@ -12,9 +12,10 @@ import numpy as np
 from mcdist.analysis.draws.columns import Source, sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, record_of
 from mcdist.analysis.estimators import replicates
-from mcdist.analysis.estimators.base import Cell
+from mcdist.analysis.estimators.base import Cell, axis_labels, every_row
 from mcdist.analysis.estimators.mean_rows import Rows
 from mcdist.errors import InputError
+from mcdist.records.cells import Design
 from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import Series
@@ -32,24 +33,35 @@ class Origin:
     def __init__(self, x: Any) -> None:
         self.x, self.record = x, record_of(x)
         self._sources: dict[str, Source] = {}
+        self.axes: dict[str, dict[Any, Sequence[Any]]]  # each variable's, with their labels
         if (record := self.record) is None:
-            self._sources = {source.name: source for source in sources(as_dataset(x))}
+            draws = as_dataset(x)
+            self._sources = {source.name: source for source in sources(draws)}
+            self.axes = {
+                k: dict(zip(draws[k].dims[2:], s.labels, strict=True))
+                for k, s in self._sources.items()
+                if k in draws
+            }
             self.rows = {name: source.names for name, source in self._sources.items()}
             self.shapes = {k: tuple(map(len, s.labels)) for k, s in self._sources.items()}
             bools = {name for name, source in self._sources.items() if source.is_bool}
             counts = [source.lengths.sum() for source in self._sources.values()]
         else:
-            self.rows = {v.name: Cell(record, 0).names(v) for v in record.layout.variables}
+            self.rows = every_row(record)
+            self.axes = {
+                v.name: dict(zip(record.spec.axes(v), axis_labels(record.spec, v), strict=True))
+                for v in record.layout.variables
+            }
             self.shapes = {v.name: v.shape for v in record.layout.variables}
             bools = {v.name for v in record.layout.variables if v.dtype == "bool"}
             counts = list(record.moments.count.sum(axis=(1, 2)))
         if not self.rows or not all(counts):
             raise InputError("The result, or a cell of its sweep, has no draws yet.")
         self.all = Rows.of([(names, name in bools) for name, names in self.rows.items()])
-        self.sweep = {} if record is None else record.spec.sweep
-        self.cells = [{}] if record is None else record.spec.cell_labels()
+        self.design = Design() if record is None else record.spec.design
+        self.sweep, self.cells = self.design.factors, self.design.every()
 
-    @property
+    @cached_property
     def kind(self) -> str:
         return "mean" if self.record is None else Cell(self.record, 0).settings["kind"]
 
@@ -61,6 +73,11 @@ class Origin:
         return np.flatnonzero(self.all.variable == place), self.shapes[name]
 
     def means(self, cell: int, columns: np.ndarray) -> Means:
+        if self.record is not None and self.record.shapes:
+            raise InputError(
+                "The outputs differ in shape between the cells of this sweep, which this function "
+                "cannot allow for. Run cells of one shape, or return outputs of a fixed shape."
+            )
         return Means(self, cell, columns)
 
     def draws(self, cell: int, columns: np.ndarray) -> Series:

@@ -15,6 +15,7 @@ from mcdist.analysis.estimators.base import Estimate
 from mcdist.analysis.findings import Finding, listed
 from mcdist.arguments import check_level, flag, whole
 from mcdist.errors import InputError
+from mcdist.records.cells import Design
 
 Sweep = dict[str, list[Any]]
 
@@ -54,7 +55,7 @@ def difference(
     -------
     pandas.DataFrame
         As from `summary`, less the baseline's rows. ``gain`` is the factor by which pairing
-        lowered the variance.
+        lowered the variance. In a table of cells, a row with no partner is left out.
 
     Examples
     --------
@@ -65,10 +66,11 @@ def difference(
     >>> round(float(row["mean"]), 2), round(float(row.mcse), 4)
     (0.1, 0.0003)
     """
-    sweep, level = _sweep(result, "difference"), check_level(level)
+    design, level = _design(result, "difference"), check_level(level)
+    sweep = design.factors
     if flag("successive", successive) and (baseline is not None or isinstance(of, Mapping)):
         raise InputError("successive=True takes a parameter's name, and no baseline.")
-    pairs: list[tuple[dict[str, int], dict[str, int]]]
+    pairs: list[tuple[int, int]] = []
     if isinstance(of, Mapping):
         if not isinstance(baseline, Mapping) or set(baseline) != set(of) or not of:
             raise InputError(
@@ -77,22 +79,31 @@ def difference(
         first, second = ({k: _place(sweep, k, cell[k]) for k in of} for cell in (of, baseline))
         if first == second:
             raise InputError(f"The cell and its baseline are both {dict(of)}. Change one.")
-        shown = {name: values for name, values in sweep.items() if name not in of}
-        pairs = [(place | first, place | second) for place in _places(sweep, shown)]
+        ends = tuple(first.values()), tuple(second.values())
+        lines = _lines(design, list(of))
+        pairs = [(line[ends[0]], line[ends[1]]) for line in lines if line.keys() >= {*ends}]
+        varied, hidden = list(of), list(of)
     else:
         name = _axis(sweep, of)
         if isinstance(baseline, Mapping) and list(baseline) == [name]:
             baseline = baseline[name]
         base = 0 if baseline is None else _place(sweep, name, baseline)
-        shown = sweep | {name: [value for i, value in enumerate(sweep[name]) if i != base]}
-        pairs = [
-            (place, place | {name: place[name] - 1 if successive else base})
-            for place in _places(sweep, shown)
-        ]
-    contrasts = Contrasts(result, var_names, level)
-    signs = np.array([1.0, -1.0])
-    parts = [contrasts.of([_cell(sweep, place) for place in pair], signs) for pair in pairs]
-    return contrasts.finish(parts, shown)
+        for line in _lines(design, [name]):
+            if successive:
+                cells = [line[place] for place in sorted(line)]
+                pairs += zip(cells[1:], cells, strict=False)
+            elif (base,) in line:
+                pairs += [(cell, line[base,]) for place, cell in line.items() if place != (base,)]
+        varied, hidden = [name], []
+    if not pairs:
+        raise _no_partners(varied)
+    pairs.sort()
+    contrasts, signs = Contrasts(result, var_names, level), np.array([1.0, -1.0])
+    parts = [contrasts.of(pair, signs) for pair in pairs]
+    shown = [design.labels(cell) for cell, _ in pairs]
+    return contrasts.finish(
+        parts, Design.table([{k: v for k, v in cell.items() if k not in hidden} for cell in shown])
+    )
 
 
 def derivative(
@@ -140,7 +151,8 @@ def derivative(
     >>> round(float(mcdist.derivative(result).loc[("x", 1.0), "mean"]), 1)
     2.0
     """
-    sweep, level = _sweep(result, "derivative"), check_level(level)
+    design, level = _design(result, "derivative"), check_level(level)
+    sweep = design.factors
     name, order = _axis(sweep, along), whole("order", order, 1, 2)
     values = sweep[name]
     if any(isinstance(value, str | bool) or not math.isfinite(value) for value in values):
@@ -150,27 +162,37 @@ def derivative(
         )
     if len(values) <= order:
         raise InputError(f"A second derivative needs three values of {name!r}, and there are two.")
-    ranked = np.argsort(values)
-    grid = np.array(values, float)[ranked]
-    centres = [values[i] for i in ranked[1:-1]] or [float(grid.mean())]
-    contrasts, parts = Contrasts(result, var_names, level), []
-    for place in _places(sweep | {name: centres}, sweep | {name: centres}):
-        i = place[name]
+    contrasts, axis = Contrasts(result, var_names, level), list(sweep).index(name)
+    found = {}
+    for line in (line for line in _lines(design, [name]) if len(line) > order):
+        ranked = sorted((values[place], cell) for (place,), cell in line.items())
+        grid, cells = np.array([value for value, _ in ranked], float), [cell for _, cell in ranked]
+        for i, centre in enumerate([value for value, _ in ranked[1:-1]] or [float(grid.mean())]):
+            rank = design.codes[cells[0]].tolist()
+            rank[axis] = centre
+            slope = _slope(contrasts, name, cells, grid - centre, i, order)
+            found[tuple(rank)] = slope, design.labels(cells[0]) | {name: centre}
+    if not found:
+        raise _no_partners([name])
+    parts, shown = zip(*(found[rank] for rank in sorted(found)), strict=True)
+    return contrasts.finish(parts, Design.table(shown))
 
-        def slope(span: slice, weights: np.ndarray, place: dict[str, int] = place) -> Estimate:
-            return contrasts.of([_cell(sweep, place | {name: k}) for k in ranked[span]], weights)
 
-        near = slice(i, i + 3)
-        weights = _stencil(grid[near] - centres[i], order)
-        found = _unmet_jumps(slope(near, weights), contrasts.inherited, name)
-        if len(grid) > 3:
-            start = max(0, min(i - 1, len(grid) - _WIDER))
-            wide = slice(start, start + _WIDER)
-            excess = -_stencil(grid[wide] - centres[i], order)
-            excess[i - start : i - start + 3] += weights
-            found = _with_bias(found, slope(wide, excess).table, name)
-        parts.append(found)
-    return contrasts.finish(parts, sweep | {name: centres})
+def _slope(
+    contrasts: Contrasts, name: str, cells: list[int], offsets: np.ndarray, i: int, order: int
+) -> Estimate:
+    """The derivative at offset 0 from the three cells from the i-th, and its bias from more."""
+    near = slice(i, i + 3)
+    weights = _stencil(offsets[near], order)
+    found = _unmet_jumps(contrasts.of(cells[near], weights), contrasts.inherited, name)
+    if len(cells) <= 3:
+        return found
+    start = max(0, min(i - 1, len(cells) - _WIDER))
+    wide = slice(start, start + _WIDER)
+    excess = -_stencil(offsets[wide], order)
+    excess[i - start : i - start + 3] += weights
+    bias = contrasts.of(cells[wide], excess).table.reindex(found.table.index)
+    return _with_bias(found, bias, name)
 
 
 def _stencil(offsets: np.ndarray, order: int) -> np.ndarray:
@@ -213,14 +235,14 @@ def _with_bias(found: Estimate, bias: pd.DataFrame, name: str) -> Estimate:
     return Estimate(frame, [*found.findings, *findings])
 
 
-def _sweep(result: Any, who: str) -> Sweep:
+def _design(result: Any, who: str) -> Design:
     record = record_of(result)
     if record is None or not record.spec.sweep:
         raise InputError(
             f"{who} needs the result of a run with a sweep, as from run(job, n, sweep={{'rate': "
             "[1.0, 1.1]}). For separate runs see mcdist.compare, and for two outputs mcdist.delta."
         )
-    return record.spec.sweep
+    return record.spec.design
 
 
 def _known(sweep: Sweep, name: Any) -> None:
@@ -256,15 +278,18 @@ def _place(sweep: Sweep, name: str, value: Any) -> int:
     raise InputError(f"{name!r} never takes {value!r}, only {listed(map(repr, values), 12)}.")
 
 
-def _places(sweep: Sweep, shown: Sweep) -> list[dict[str, int]]:
-    """Each combination of the values in `shown`, in C order, as places along the sweep."""
-    places: list[dict[str, int]] = [{}]
-    for name, values in shown.items():
-        index = {value: i for i, value in enumerate(sweep[name])}
-        places = [place | {name: index[value]} for place in places for value in values]
-    return places
+def _lines(design: Design, names: list[str]) -> list[dict[tuple[int, ...], int]]:
+    """The sets of cells that differ only in these parameters, each by its places along them."""
+    along = [list(design.factors).index(name) for name in names]
+    own, others = design.codes[:, along].tolist(), np.delete(design.codes, along, 1).tolist()
+    lines: dict[tuple[int, ...], dict[tuple[int, ...], int]] = {}
+    for cell in range(design.size):
+        lines.setdefault(tuple(others[cell]), {})[tuple(own[cell])] = cell
+    return list(lines.values())
 
 
-def _cell(sweep: Sweep, place: Mapping[str, int]) -> int:
-    shape = [len(values) for values in sweep.values()]
-    return int(np.ravel_multi_index([place[name] for name in sweep], shape))
+def _no_partners(names: list[str]) -> InputError:
+    return InputError(
+        f"The table lacks the rows for this, which must differ only in {listed(map(repr, names))}. "
+        "Add them, or give difference two cells as dicts of the parameters in which they differ."
+    )

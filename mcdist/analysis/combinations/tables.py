@@ -16,6 +16,7 @@ from mcdist.analysis.estimators.assess import assess, stacked
 from mcdist.analysis.estimators.base import Estimate, Request, table
 from mcdist.analysis.findings import Finding
 from mcdist.errors import InputError, warn
+from mcdist.records.cells import Design
 from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.combinations import Error
@@ -96,19 +97,25 @@ def effort(record: Record | None) -> dict[str, float]:
     return {"n": n, "seconds": seconds / spec.cells}
 
 
+def joined(parts: Sequence[Estimate], design: Design) -> Estimate:
+    """The cells' rows as one table, and their findings marked with their cells."""
+    findings = [
+        dataclasses.replace(finding, cell=design.labels(cell))
+        for cell, part in enumerate(parts)
+        for finding in part.findings
+    ]
+    return Estimate(stacked([part.table for part in parts], design), findings)
+
+
 def finish(
     parts: Sequence[Estimate],
-    sweep: dict[str, list[Any]],
+    design: Design,
     inherited: Sequence[Finding],
     spent: dict[str, float],
 ) -> pd.DataFrame:
     """The cells' rows as one table, with their findings as its notes and as warnings."""
-    findings = list(inherited)
-    places = np.ndindex(*map(len, sweep.values()))
-    for part, place in zip(parts, places, strict=True):
-        where = {name: values[i] for (name, values), i in zip(sweep.items(), place, strict=True)}
-        findings += [dataclasses.replace(finding, cell=where) for finding in part.findings]
-    frame = stacked([part.table for part in parts], sweep) if sweep else parts[0].table
+    found = joined(parts, design)
+    frame, findings = found.table, [*inherited, *found.findings]
     _warn_of(findings)
     frame.attrs.update(spent)
     return with_notes(frame, findings)

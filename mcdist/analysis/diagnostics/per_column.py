@@ -12,7 +12,7 @@ import xarray as xr
 from mcdist.analysis.draws.columns import sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, has_groups, record_of, select
 from mcdist.analysis.estimators import mean_chains
-from mcdist.analysis.estimators.base import Estimate, Request, estimate_cell
+from mcdist.analysis.estimators.base import Estimate, Request, estimate_cell, every_row
 from mcdist.analysis.estimators.cells import cells_of
 from mcdist.analysis.findings import listed, printable
 from mcdist.errors import InputError, warn
@@ -94,7 +94,7 @@ def _of_record(record: Record, var_names: Any, column: str) -> xr.Dataset:
     ]
     out = {}
     for variable in (v for v in record.layout.variables if v.name in names):
-        values = np.array([found[cells[0].names(variable)] for found in columns])
+        values = np.array([found.reindex(every_row(record)[variable.name]) for found in columns])
         out[variable.name] = label(record.spec, variable, values.reshape(-1, *variable.shape), ())
     return xr.Dataset(out)
 

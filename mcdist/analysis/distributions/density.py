@@ -89,7 +89,7 @@ def density(
         if at is not None:
             raise InputError("Pass `at` for given points or `points` for a grid, not both.")
     dims = [f"{n}_value" if n in _OUTPUTS else n for n in names] if dim > 1 else ["value"]
-    refuse_clash(samples.sweep, [*_OUTPUTS, *dims])
+    refuse_clash(samples.design.names, [*_OUTPUTS, *dims])
     if (given := limits(bounds, low, high, (None, None))) is not bounds:
         bounds = list(
             zip(_each("low", given[0], names), _each("high", given[1], names), strict=True)
@@ -136,7 +136,7 @@ def _labelled(
             "mcse": ((*sweep, *dims), errors),
             "bandwidth": ((*sweep, "name"), np.sqrt(kernels.diagonal(0, -2, -1))),
         },
-        samples.sweep | coords | {"name": names},
+        samples.design.coords | coords | {"name": names},
     )
     if gridded:
         out["mass"] = out["density"].integrate(dims)

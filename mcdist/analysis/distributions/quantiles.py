@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of
+from mcdist.analysis.estimators.assess import sweep_index
 from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.arguments import check_level
-from mcdist.errors import InputError, spelt, warn
+from mcdist.errors import InputError, warn
 from mcdist.stats.chains.series import Figures
 from mcdist.stats.distributions.empirical import Empirical
 
@@ -74,13 +75,13 @@ def ecdf(
     """
     level = check_level(level)
     samples = gather(x, var_names, weights, log_weights, independent, tail)
-    refuse_clash(samples.sweep, [*_ECDF, "name", "value"])
+    refuse_clash(samples.design.names, [*_ECDF, "name", "value"])
     values = _shared_levels(samples) if at is None else _list("at", at)
     found = _each(samples, _ECDF, len(values), lambda one: one.cdf(values, level))
     if at is not None:
-        _warn_of_gaps(found["cdf"])
+        _warn_of_gaps(found["cdf"][samples.present])
     dims = (*samples.sweep, "name", "value")
-    coords = samples.sweep | {"name": samples.names, "value": values}
+    coords = samples.design.coords | {"name": samples.names, "value": values}
     out = xr.Dataset({key: (dims, found[key]) for key in _ECDF}, coords, {"level": level})
     if len(samples.names) > 1:
         return out
@@ -133,14 +134,16 @@ def quantile(
     if not ((probs > 0) & (probs < 1)).all():
         raise InputError(f"probs must lie strictly between 0 and 1, such as 0.95, not {probs}.")
     samples = gather(x, var_names, weights, log_weights, independent, tail)
-    refuse_clash(samples.sweep, ["name", "prob"])
+    refuse_clash(samples.design.names, ["name", "prob"])
     found = _each(samples, _QUANTILE, len(probs), lambda one: one.quantiles(probs, level))
-    _warn_of_gaps(found["value"])
-    # Levels in the order given, so that the codes are sorted and pandas can slice the index.
-    levels = [samples.names, *([*map(spelt, v)] for v in samples.sweep.values()), probs]
-    codes = np.indices([len(labels) for labels in levels]).reshape(len(levels), -1)
-    index = pd.MultiIndex(levels, list(codes), names=["name", *samples.sweep, "prob"])
-    return pd.DataFrame({k: np.moveaxis(v, -2, 0).ravel() for k, v in found.items()}, index)
+    _warn_of_gaps(found["value"][samples.present])
+    name, cell, prob = np.indices((len(samples.names), samples.design.size, len(probs)))
+    rows = sweep_index(samples.names, name.ravel(), cell.ravel(), samples.design)
+    index = pd.MultiIndex(
+        [*rows.levels, probs], [*rows.codes, prob.ravel()], names=[*rows.names, "prob"]
+    )
+    frame = pd.DataFrame({k: np.moveaxis(v, -2, 0).ravel() for k, v in found.items()}, index)
+    return frame[np.moveaxis(samples.present, -1, 0).repeat(len(probs))]
 
 
 def _warn_of_gaps(values: np.ndarray) -> None:
@@ -165,7 +168,7 @@ def _shared_levels(samples: Samples) -> np.ndarray:
 
 def _each(samples: Samples, keys: Iterable[str], size: int, describe: Any) -> Figures:
     """The figures of every column, shaped (*sweep, name, size)."""
-    out = {key: np.empty((*samples.shape, len(samples.names), size)) for key in keys}
+    out = {key: np.full((*samples.shape, len(samples.names), size), np.nan) for key in keys}
     positions = {name: position for position, name in enumerate(samples.names)}
     for place, name, sample in samples.columns():
         empirical = Empirical(sample)

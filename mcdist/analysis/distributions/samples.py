@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,11 +24,14 @@ from mcdist.analysis.draws.inputs import (
 )
 from mcdist.analysis.draws.plain import in_order_of, plain
 from mcdist.analysis.draws.weights import Weighting
+from mcdist.analysis.estimators.base import every_row
 from mcdist.analysis.findings import listed, printable
 from mcdist.arguments import choice, flag, names_asked
 from mcdist.errors import InputError, warn
+from mcdist.records.cells import Design
 from mcdist.records.kinds import LOG_WEIGHT, traits
 from mcdist.records.meanings import unit_of
+from mcdist.records.padding import own_columns
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
 from mcdist.stats.distributions.sample import Sample, looks_independent
@@ -40,33 +45,60 @@ _EXACT = "tail needs weights that are exact ratios of normalised densities."
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """The columns asked for. A cell is one combination of the sweep's values, in C order."""
+    """The columns asked for. A cell's place is its position along the sweep's dimensions."""
 
     draws: xr.Dataset
     names: list[str]
-    sweep: dict[str, list[Any]]
+    design: Design
     log_weights: xr.DataArray | None
     independent: bool | None
     tail: str | None
     shrinkage: np.ndarray | None = None
+    record: Record | None = None
     _doubts: dict[str, dict[str, None]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for values in self.sweep.values())
+        return self.design.shape
+
+    @property
+    def sweep(self) -> dict[str, list[Any]]:
+        return self.design.dims
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which columns each cell has, shaped (*sweep, name). The others are padding."""
+        found, record = np.ones((self.design.size, len(self.names)), bool), self.record
+        if record is not None and record.shapes:
+            rows = [row for own in every_row(record).values() for row in own]
+            for cell, shapes in enumerate(record.shapes):
+                absent = np.delete(rows, own_columns(record.layout, shapes))
+                found[cell] = ~np.isin(self.names, absent)
+        return found.reshape(*self.shape, -1)
+
+    def _unpadded(self, place: tuple[int, ...]) -> Samples:
+        """Only as many draws as this cell has."""
+        if self.record is None or not self.record.extents:
+            return self
+        own = {"draw": slice(self.record.extents[np.ravel_multi_index(place, self.shape)].length)}
+        logs = None if self.log_weights is None else self.log_weights.isel(own)
+        return dataclasses.replace(self, draws=self.draws.isel(own), log_weights=logs)
 
     def columns(self) -> Iterator[tuple[tuple[int, ...], str, Sample]]:
         """Each cell's place in the sweep, with each name and its draws, a few read at a time."""
         for place in np.ndindex(self.shape):
-            log_weights = self._log_weights(place)
-            for name, values in self._values(place):
-                yield place, name, self._sample(name, values, log_weights)
+            cell, present = self._unpadded(place), set(compress(self.names, self.present[place]))
+            log_weights = cell._log_weights(place)
+            for name, values in cell._values(place):
+                if name in present:
+                    yield place, name, cell._sample(name, values, log_weights)
 
     def joint(self, place: tuple[int, ...]) -> Sample:
         """All the columns of one cell, side by side."""
-        found = dict(self._values(place))
+        cell = self._unpadded(place)
+        found = dict(cell._values(place))
         values = np.column_stack([found[name] for name in self.names])
-        return self._sample(listed(self.names), values, self._log_weights(place))
+        return cell._sample(listed(self.names), values, cell._log_weights(place))
 
     def doubt(self, name: str, message: str) -> None:
         """Note a reason to distrust a column, so that many columns share one warning."""
@@ -175,7 +207,8 @@ def gather(
         given = LOG_WEIGHT if given is None else given
     if not chain_lengths(draws).any():
         raise InputError("There are no draws.")
-    sweep = {} if record is None else record.spec.sweep
+    design = Design() if record is None else record.spec.design
+    sweep = design.dims
     logs = None if given is None else _as_weights(given, draws, sweep)
     if logs is not None and weights is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -187,7 +220,7 @@ def gather(
     if var_names is None and isinstance(given, str) and len(draws.data_vars) > 1:
         draws = draws.drop_vars(given)
     draws, names = _columns(draws, var_names, sweep)
-    return Samples(draws, names, sweep, logs, independent, tail, steps)
+    return Samples(draws, names, design, logs, independent, tail, steps, record)
 
 
 def numbers_of(name: str, values: Any) -> np.ndarray:

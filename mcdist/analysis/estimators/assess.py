@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,10 +11,11 @@ import pandas as pd
 
 from mcdist.analysis.draws.columns import sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, select, warn_of_weights
-from mcdist.analysis.estimators import mean_chains, weighted_draws
+from mcdist.analysis.estimators import mean_cells, mean_chains, weighted_draws
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, estimate_cell
 from mcdist.analysis.findings import Finding, in_order
 from mcdist.errors import InputError, spelt
+from mcdist.records.cells import Design
 from mcdist.records.kinds import LOG_WEIGHT
 from mcdist.records.record import Record
 
@@ -38,33 +38,38 @@ def _of_draws(x: Any, request: Request) -> Estimate:
         raise InputError("The variables have no elements: there is nothing to judge.")
     known = list(map(str, draws.data_vars))
     if LOG_WEIGHT in draws.coords:
-        return _asked(weighted_draws.from_draws(wanted, draws, request), request, known)
-    return _asked(mean_chains.from_draws(wanted, draws["chain"].values, request), request, known)
+        return rows_asked(weighted_draws.from_draws(wanted, draws, request), request, known)
+    return rows_asked(
+        mean_chains.from_draws(wanted, draws["chain"].values, request), request, known
+    )
 
 
 def _of_record(record: Record, request: Request) -> Estimate:
     spec = record.spec
     request = dataclasses.replace(request, chance=request.chance / spec.cells)
-    known = list(record.layout.columns)
-    cells = [
-        _asked(estimate_cell(Cell(record, index), request), request, known)
-        for index in range(spec.cells)
-    ]
-    tables = [cell.table for cell in cells]
+    if mean_cells.serves(record, request):
+        found, cell = mean_cells.estimate(record, request)
+    else:
+        cells = [estimate_cell(Cell(record, index), request) for index in range(spec.cells)]
+        frame, cell = _joined([one.table for one in cells])
+        aside = dict.fromkeys(name for one in cells for name in one.aside)
+        found = Estimate(frame, [f for one in cells for f in one.findings], list(aside))
+    frame = found.table
+    if "nonfinite" in frame:
+        frame["nonfinite"] = frame["nonfinite"].fillna(0).astype(np.int64)
+    if record.extents or (record.notes.get("until") or {}).get("each_cell"):
+        frame["n"] = np.array(record.lengths)[cell] * spec.cost
     if record.failures:
-        failed = Counter(failure.cell for failure in record.failures)
-        tables = [frame.assign(failed=failed[index]) for index, frame in enumerate(tables)]
-    findings = [finding for cell in cells for finding in cell.findings]
-    return Estimate(
-        stacked(tables, spec.sweep) if spec.sweep else tables[0],
-        [*_failures(record), *_once(findings)],
-        list(dict.fromkeys(name for cell in cells for name in cell.aside)),
-    )
+        frame["failed"] = np.bincount([f.cell for f in record.failures], None, spec.cells)[cell]
+    found = Estimate(_indexed(frame, cell, spec.design), found.findings, found.aside)
+    found = rows_asked(found, request, list(record.layout.columns))
+    return Estimate(found.table, [*_failures(record), *_once(found.findings)], found.aside)
 
 
-def _asked(found: Estimate, request: Request, known: list[str]) -> Estimate:
+def rows_asked(found: Estimate, request: Request, known: list[str]) -> Estimate:
     """Only the rows of `var_names`, in its order, and the findings that concern them."""
-    names = list(found.table.index)
+    rows = found.table.index.get_level_values(0)
+    names = list(rows.unique())
     if request.var_names is None or not (names or known):
         return found
     kept: dict[str, None] = {}
@@ -80,24 +85,42 @@ def _asked(found: Estimate, request: Request, known: list[str]) -> Estimate:
         kept |= dict.fromkeys(matches)
     dropped = set(names) - set(kept)
     findings = [finding for finding in found.findings if finding.variable not in dropped]
-    return Estimate(found.table.loc[list(kept)], findings, found.aside)
+    rank = pd.Index(list(kept)).get_indexer(rows)
+    order = np.argsort(rank, kind="stable")[np.count_nonzero(rank < 0) :]
+    frame = found.table.iloc[order]
+    if isinstance(index := frame.index, pd.MultiIndex):
+        levels, codes = [list(kept), *index.levels[1:]], [rank[order], *index.codes[1:]]
+        frame.index = pd.MultiIndex(levels, codes, names=index.names)
+    return Estimate(frame, findings, found.aside)
 
 
-def stacked(tables: Sequence[pd.DataFrame], sweep: dict[str, list[Any]]) -> pd.DataFrame:
+def stacked(tables: Sequence[pd.DataFrame], design: Design) -> pd.DataFrame:
     """The cells' tables as one, indexed by name and then by the swept parameters."""
-    frame = pd.concat(tables)
-    if "nonfinite" in frame:
-        frame["nonfinite"] = frame["nonfinite"].fillna(0).astype(np.int64)
+    return _indexed(*_joined(tables), design)
+
+
+def _joined(tables: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The tables end to end, and the cell of each row."""
     cell = np.repeat(np.arange(len(tables)), [len(part) for part in tables])
+    return pd.concat(tables) if len(tables) > 1 else tables[0], cell
+
+
+def _indexed(frame: pd.DataFrame, cell: np.ndarray, design: Design) -> pd.DataFrame:
+    if not design.factors:
+        return frame
     name, names = pd.factorize(frame.index)
-    places = np.unravel_index(cell, [len(values) for values in sweep.values()])
-    # Levels in the order given, so that the codes are sorted and pandas can slice the index.
-    levels = [[*map(spelt, values)] for values in sweep.values()]
-    frame.index = pd.MultiIndex([names, *levels], [name, *places], names=["name", *sweep])
+    frame = frame.set_axis(sweep_index(names, name, cell, design))
     return frame.iloc[np.lexsort((cell, name))]
 
 
-def _once(findings: list[Finding]) -> Iterator[Finding]:
+def sweep_index(names: Any, name: np.ndarray, cell: np.ndarray, design: Design) -> pd.MultiIndex:
+    """The index of rows that have these places among the names and the cells."""
+    # Levels in the order given, so that a grid's codes are sorted and pandas can slice the index.
+    levels = [names, *([*map(spelt, values)] for values in design.factors.values())]
+    return pd.MultiIndex(levels, [name, *design.codes[cell].T], names=["name", *design.factors])
+
+
+def _once(findings: Sequence[Finding]) -> Iterator[Finding]:
     """Notes on the whole run would otherwise come once for each cell."""
     seen = set()
     for finding in findings:

@@ -26,7 +26,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
 from typing import Any
@@ -37,9 +37,11 @@ import pandas as pd
 from mcdist.analysis.draws.columns import Source, row_names
 from mcdist.analysis.findings import Finding
 from mcdist.errors import InputError
+from mcdist.records.assembly.cut import cut
 from mcdist.records.kinds import KINDS, traits
 from mcdist.records.outputs import Variable
 from mcdist.records.record import Record
+from mcdist.records.spec import Spec
 from mcdist.stats.streaming.moments import Moments
 
 COLUMNS = ("mean", "sd", "mcse", "ci_low", "ci_high")
@@ -78,10 +80,20 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """One cell of a run's sweep, or the whole of a run that has none."""
+    """One cell of a run's sweep, or the whole of a run that has none.
+
+    Given a padded record, it holds instead one of this cell alone, in which its `index` is 0.
+    """
 
     record: Record
     index: int
+    place: dict[str, int] = field(init=False)  # along the dimensions of the whole sweep
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "place", self.record.spec.design.place(self.index))
+        if self.record.padded:
+            object.__setattr__(self, "record", cut(self.record, [self.index]))
+            object.__setattr__(self, "index", 0)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -112,9 +124,7 @@ class Cell:
 
     def labels(self, variable: Variable) -> list[Sequence[Any]]:
         """The labels along each axis of one sample."""
-        spec = self.record.spec
-        axes = zip(spec.axes(variable), variable.shape, strict=True)
-        return [spec.coords.get(axis, range(size)) for axis, size in axes]
+        return axis_labels(self.record.spec, variable)
 
     def names(self, variable: Variable) -> list[str]:
         """The names of a variable's rows."""
@@ -131,6 +141,16 @@ class Cell:
 
         lengths = np.full(self.alive.sum(), array.shape[2])
         return Source(name, self.labels(variable), lengths, read, array.dtype == bool)
+
+
+def axis_labels(spec: Spec, variable: Variable) -> list[Sequence[Any]]:
+    axes = zip(spec.axes(variable), variable.shape, strict=True)
+    return [spec.coords.get(axis, range(size)) for axis, size in axes]
+
+
+def every_row(record: Record) -> dict[str, list[str]]:
+    """The names of each variable's rows, with those that only some cells have."""
+    return {v.name: row_names(v.name, axis_labels(record.spec, v)) for v in record.layout.variables}
 
 
 def table(names: Sequence[str], **columns: Any) -> pd.DataFrame:
@@ -159,8 +179,6 @@ def estimate_cell(cell: Cell, request: Request) -> Estimate:
         message = "There are no draws yet. Resume the run, or see result.failures if any failed."
         empty = table(names, **dict.fromkeys(extra, np.nan))
         found = Estimate(empty, [Finding("no_draws", None, message)])
-    sweep = cell.record.spec.sweep
-    place = np.unravel_index(cell.index, cell.record.spec.sweep_shape) if sweep else ()
-    where = {name: values[i] for (name, values), i in zip(sweep.items(), place, strict=True)}
+    where = cell.record.spec.design.labels(cell.index)
     findings = [dataclasses.replace(f, cell=where) for f in found.findings] if where else None
     return dataclasses.replace(found, findings=findings or found.findings)

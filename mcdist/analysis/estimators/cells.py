@@ -21,14 +21,15 @@ def map_cells(
 ) -> xr.Dataset:
     """The Dataset of each cell, joined along the dimensions of the sweep."""
     parts = [describe(cell) for cell in cells_of(record)]
-    refuse_clash(record.spec.sweep, [*parts[0].variables, *parts[0].dims], caller)
-    for dim, values in reversed(record.spec.sweep.items()):
+    design = record.spec.design
+    refuse_clash(design.names, [*parts[0].variables, *parts[0].dims], caller)
+    for dim, values in reversed(design.dims.items()):
         axis, size = xr.DataArray(values, dims=dim, name=dim), len(values)
         parts = [
             xr.concat(parts[i : i + size], axis, join="outer", combine_attrs="drop_conflicts")
             for i in range(0, len(parts), size)
         ]
-    return parts[0]
+    return parts[0].assign_coords(design.coords)
 
 
 def refuse_clash(sweep: Iterable[str], used: Iterable[object], caller: str = "") -> None:

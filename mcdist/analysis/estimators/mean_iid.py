@@ -69,8 +69,8 @@ def _findings(cell: Cell, rows: Rows, figures: Figures, request: Request) -> lis
         findings.append(Finding("too_short", None, message))
     elif count < FEWEST_SAMPLES and ((figures["sd"] > 0) & ~figures["binary"]).any():
         findings.append(too_few_for_tails(count))
-    blocks = np.count_nonzero(cell.nodes.slice_count)
-    if request.thorough and blocks < _ENOUGH_BLOCKS and count >= FEWEST_SAMPLES:
+    blocks = int(np.count_nonzero(cell.nodes.slice_count))
+    if wants_draws(blocks, count, request):
         if kept := _tails_of_draws(cell, rows):
             figures = figures | kept
         else:
@@ -80,6 +80,11 @@ def _findings(cell: Cell, rows: Rows, figures: Figures, request: Request) -> lis
             )
             findings.append(Finding("tails_unjudged", None, message, note=True))
     return findings + list(tail_findings(rows, figures, count, request.chance / len(rows.names)))
+
+
+def wants_draws(blocks: int, count: float, request: Request) -> bool:
+    """Whether the tails are to be judged, and too few blocks were streamed for that."""
+    return request.thorough and blocks < _ENOUGH_BLOCKS and count >= FEWEST_SAMPLES
 
 
 def too_few_for_tails(count: int) -> Finding:

@@ -45,6 +45,13 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
     return text
 
 
+def _ends(table: pd.DataFrame) -> pd.DataFrame:
+    """Enough rows from each end for pandas to show the table as it would show the whole."""
+    if len(table) <= 2 * _MOST_ROWS:
+        return table
+    return pd.concat([table.head(_MOST_ROWS), table.tail(_MOST_ROWS)])
+
+
 class View:
     def __init__(self, heading: str, record: Record, check: Callable[[], Report]) -> None:
         self.heading = f"mcdist result: {heading}"
@@ -52,7 +59,7 @@ class View:
         self.report: Any = "Nothing has been computed yet."
         if record.moments.count.any():
             self.report = check()
-            self.table = rounded(self.report.table)
+            self.table = rounded(_ends(self.report.table))
         elif record.failures:
             self.report = f"Everything failed, first with {record.failures[0].error}"
 

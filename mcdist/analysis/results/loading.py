@@ -10,7 +10,8 @@ from mcdist.analysis.results.result import Result
 from mcdist.errors import InputError, warn
 from mcdist.io.results import saved
 from mcdist.io.store.folder import Store, as_path, is_store, reading
-from mcdist.records.gather import gather
+from mcdist.io.store.goals import ledger_for
+from mcdist.records.assembly.gather import gather
 from mcdist.records.ledger import Ledger
 from mcdist.records.shards import missing_shards
 
@@ -24,8 +25,9 @@ def is_result(path: str | os.PathLike[str]) -> bool:
 def load(path: str | os.PathLike[str]) -> Result:
     """Open a store, finished or not, or a file written by `Result.save`.
 
-    A store may be opened while runs write to it. Draws of more than 32 MB stay on disk until they
-    are used, so they may exceed memory. No code is run, and the job's own code is not needed.
+    A store gives every cell that was ever run in it, each at the greatest n that was asked for.
+    It may be opened while runs write to it. Draws of more than 32 MB stay on disk until they are
+    used, so they may exceed memory. No code is run, and the job's own code is not needed.
 
     Examples
     --------
@@ -39,7 +41,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     if is_store(where):
         store = Store.open(where)
         journals = store.journals()
-        ledger = Ledger(store.spec, store.goal(journals))
+        ledger = ledger_for(store, journals)
         ledger.fill(store.works())
         if store.faults:
             warn(f"{store.fault_text()} That work is left out. Run the job again to replace it.")
@@ -70,12 +72,14 @@ def result_of(
 def _notes(store: Store, journals: list[dict[str, Any]], ledger: Ledger) -> dict[str, Any]:
     notes: dict[str, Any] = {"versions": store.plan["versions"]}
     last = journals[-1] if journals else {}
-    if any(ledger.gaps(track) for track in range(store.spec.tracks)):
+    if not ledger.complete:
         notes["stopped"] = last.get("stopped") or "the store does not hold all the work yet"
         if missing := missing_shards(journals, ledger):
             listed = ", ".join(missing[:20]) + (", ..." if len(missing) > 20 else "")
             notes["stopped"] = f"missing or unfinished shards: {listed}"
-    for until in filter(None, (journal.get("until") for journal in journals)):
-        if until["n"] == ledger.n:
+    for journal in journals:
+        until, own = journal.get("until"), journal.get("run", store.plan["run"]) == store.run
+        if until and own and until["n"] == ledger.n:
             notes["until"] = {"met": until["met"], "reason": until["reason"]}
+            notes["until"] |= {"each_cell": True} if until["rule"].get("each_cell") else {}
     return notes

@@ -6,8 +6,7 @@ import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from mcdist.records.digest import digest
-from mcdist.records.ranges import size
+from mcdist.records.assembly.digest import digest
 from mcdist.records.record import Failure, Record
 
 if TYPE_CHECKING:
@@ -21,9 +20,9 @@ unheeded: list[int] = []
 class Result:
     """The outcome of a run, finished or not. Printing it shows estimates, errors and the verdict.
 
-    Datasets have the dimensions (chain, draw), then one for each swept parameter, then the axes
-    of one sample. An IID run has no `chain`. Draws from a large store or file stay on disk until
-    they are used.
+    Datasets have the dimensions (chain, draw), then one for each swept parameter or `cell` for a
+    table, then the axes of one sample. An IID run has no `chain`. Cells that are shorter or smaller
+    than others are padded with NaN. Draws from a large store or file stay on disk until used.
 
     Examples
     --------
@@ -41,8 +40,11 @@ class Result:
 
     @property
     def n(self) -> int:
-        """The samples, or draws a chain, that were really done in every cell of the sweep."""
-        return size(self._record.draw_runs) * self._record.spec.cost
+        """The samples, or draws a chain, that were really done in every cell of the sweep.
+
+        If cells differ in length it is that of the shortest, and `summary` has a column ``n``.
+        """
+        return min(self._record.lengths) * self._record.spec.cost
 
     @property
     def complete(self) -> bool:
@@ -142,13 +144,14 @@ def heading(result: Result) -> str:
     """One line on what was run, and how much of it. It needs no pandas, so it prints at once."""
     record = result._record
     spec, chains = record.spec, len(record.chain_ids)
-    plural = "s" * (result.n != 1)
+    most = max(record.lengths) * spec.cost
+    plural, count = "s" * (most != 1), f"{result.n:,}" + f" to {most:,}" * (most > result.n)
     if spec.kind == "iid":
         unit = "sample" if spec.vectorized else "replicate"
-        words = f"{result.n:,} {'evaluation' if spec.cost > 1 else unit}{plural}"
+        words = f"{count} {'evaluation' if spec.cost > 1 else unit}{plural}"
     else:
         of = f" of {spec.chains:,}" if chains < spec.chains else ""
-        words = f"{chains:,}{of} chain{'s' * (spec.chains != 1)} x {result.n:,} draw{plural}"
+        words = f"{chains:,}{of} chain{'s' * (spec.chains != 1)} x {count} draw{plural}"
     if spec.sweep:
         words += f" in each of {spec.cells:,} cells"
     words += f", seed {spec.seed}"

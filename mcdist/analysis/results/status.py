@@ -11,6 +11,8 @@ from mcdist.analysis.checks.precision import Precision
 from mcdist.analysis.results.loading import result_of
 from mcdist.analysis.results.result import Result
 from mcdist.io.store.folder import Store
+from mcdist.io.store.goals import ledger_for
+from mcdist.records.assembly.cut import cut
 from mcdist.records.ledger import Effort, Ledger
 from mcdist.records.shards import missing_shards
 
@@ -53,26 +55,30 @@ def status(path: Path, rule: Precision | None = None) -> Status:
     """A store as it is now. Without a `rule`, that of its last run is used, if it had one."""
     store = Store.open(path)
     spec, journals, effort = store.spec, store.journals(), Effort(store.spec)
-    ledger = Ledger(spec, store.goal(journals))
+    ledger = ledger_for(store, journals)
     parts = ledger.fill(store.works(), effort.add)
     result = result_of(store, journals, ledger)
 
     left = sum(ledger.left(track) for track in range(spec.tracks))
-    total = (ledger.batches - spec.first_batch) * spec.tracks
     hours = effort.pace / 3600  # of one batch
     last = max(journals, key=lambda journal: journal.get("updated", 0), default={})
     own, hours_left = rule is None, left * hours if left else 0.0
     rule, outlook = rule or _rule_of(last), None
-    if rule is not None and result.n:
+    if rule is None and (until := last.get("until")):  # a store does not hold the rule's function
+        outlook = Outlook(until["met"], until["reason"], 0.0 if until["met"] else math.nan)
+    elif rule is not None and rule.each_cell and result.n:
+        outlook = _each_cell(rule, result, hours)
+        hours_left = outlook.core_hours_left if outlook.core_hours_left < hours_left else hours_left
+    elif rule is not None and result.n:
         verdict = rule._judge(result)
-        done = result.n / spec.cost / spec.batch_size * spec.tracks
+        done = sum(result._record.lengths) / spec.batch_size * spec.groups
         more = 0.0 if verdict.met else (verdict.factor - 1) * done * hours
         outlook = Outlook(verdict.met, verdict.reason, more if math.isfinite(more) else math.nan)
         if own and outlook.core_hours_left < hours_left:  # the goal is only this run's cap
             hours_left = outlook.core_hours_left
     return Status(
         result=result,
-        fraction=1 - left / total,
+        fraction=1 - left / ledger.total,
         gaps=_gaps(ledger),
         missing_shards=missing_shards(journals, ledger),
         damaged=store.faults,
@@ -86,7 +92,19 @@ def status(path: Path, rule: Precision | None = None) -> Status:
 
 
 def _rule_of(journal: dict[str, Any]) -> Precision | None:
-    return Precision(**journal["until"]["rule"]) if journal.get("until") else None
+    rule = (journal.get("until") or {}).get("rule")
+    return Precision(**rule) if rule and "fn" not in rule else None
+
+
+def _each_cell(rule: Precision, result: Result, hours: float) -> Outlook:
+    record, spec = result._record, result._record.spec
+    verdicts = [rule._judge(Result(cut(record, [cell]))) for cell in range(spec.cells)]
+    short = [(v, n) for v, n in zip(verdicts, record.lengths, strict=True) if not v.met]
+    if not short:
+        return Outlook(True, verdicts[0].reason, 0.0)
+    more = sum((v.factor - 1) * n for v, n in short) / spec.batch_size * spec.groups * hours
+    reason = f"{len(short):,} of {spec.cells:,} cells fall short. {short[0][0].reason}"
+    return Outlook(False, reason, more if math.isfinite(more) else math.nan)
 
 
 def _gaps(ledger: Ledger) -> list[Gap]:
@@ -96,6 +114,8 @@ def _gaps(ledger: Ledger) -> list[Gap]:
     for track in range(spec.tracks):
         cell, chains = spec.track(track)
         for lo, hi in ledger.gaps(track):
-            start, stop = (min(at * spec.batch_size, ledger.n) * spec.cost for at in (lo, hi))
+            start, stop = (
+                min(at * spec.batch_size, ledger.goals[cell]) * spec.cost for at in (lo, hi)
+            )
             found.setdefault((cell, start, stop), []).extend(chains if spec.kind != "iid" else ())
     return [Gap(cell, chains, start, stop) for (cell, start, stop), chains in found.items()]

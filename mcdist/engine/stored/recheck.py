@@ -73,13 +73,14 @@ def recheck(
     most: float = math.inf,
     shard: Shard = None,
     seed: int | None = 0,
+    among: np.ndarray | None = None,
 ) -> Sample:
     """Compute pieces chosen at random, in this process, for about `seconds` or `most` batches.
 
-    The cheapest `at_least` are computed however long they take.
+    The cheapest `at_least` are computed however long they take. `among` marks the cells to use.
     """
     sample, chance = Sample(), random.Random(seed)
-    pieces, effort = _pieces(store, shard, chance) if most else ([], Effort(store.spec))
+    pieces, effort = _pieces(store, shard, chance, among) if most else ([], Effort(store.spec))
     cheapest = sorted(pieces, key=lambda piece: piece.batches)[:at_least]
     deadline = time.monotonic() + seconds
     for i, piece in enumerate([*cheapest, *(p for p in pieces if not _among(p, cheapest))]):
@@ -109,31 +110,37 @@ def piece_of(spec: Spec, node: Nodes, short: int, marks: dict[int, Any]) -> Piec
     track = spec.track_of(*divmod(int(node.lane[0]), spec.chains))
     begin, stop = int(node.start[0]), int(node.stop[0])
     if spec.kind == "chains":
-        begin = max((batch for batch in marks if batch <= begin), default=spec.first_batch)
+        begin = max((batch for batch in marks if batch <= begin), default=spec.begin(track))
     return Piece(track, begin, stop, short or stop * spec.batch_size, marks.get(begin), node)
 
 
-def _pieces(store: Store, shard: Shard, chance: random.Random) -> tuple[list[Piece], Effort]:
+def _pieces(
+    store: Store, shard: Shard, chance: random.Random, among: np.ndarray | None
+) -> tuple[list[Piece], Effort]:
     """What can be computed again, in a random order that takes the tracks in turn."""
     spec, names, effort = store.spec, store.part_names(shard), Effort(store.spec)
     chosen = chance.sample(names, min(len(names), _MOST_PARTS))
+    if store.grown or among is not None:  # few parts may hold the cells that are wanted
+        chosen = names
     marks: dict[int, dict[int, Any]] = defaultdict(dict)
     found: list[tuple[Nodes, int]] = []
     # A chain's nodes need the marks in the parts before theirs.
     others = sorted({*names} - {*chosen}) if spec.kind == "chains" else []
     for i, work in enumerate(store.read(chosen + others, 0, {}, shard)):
         effort.add(work)
+        if among is not None:
+            work = work.renumbered(spec, np.where(among, np.arange(spec.cells), -1))
         for mark in () if work.short else work.marks:
             marks[mark.track][mark.batch] = mark
         if work.nodes and i < len(chosen):
-            rows = _some(spec, work.nodes, work.short, _MOST_NODES // len(chosen), chance)
+            rows = _some(spec, work.nodes, work.short, max(2, _MOST_NODES // len(chosen)), chance)
             found += [(work.nodes[[row]], work.short) for row in rows]
     tracks: dict[int, list[Piece]] = defaultdict(list)
     for node, short in found:
         track = spec.track_of(*divmod(int(node.lane[0]), spec.chains))
         tracks[track].append(piece_of(spec, node, short, marks[track]))
     for track, held in marks.items():
-        warm = sorted({spec.first_batch, *(batch for batch in held if batch <= 0)})
+        warm = sorted({spec.begin(track), *(batch for batch in held if batch <= 0)})
         for begin, stop in itertools.pairwise(warm):
             piece = Piece(track, begin, stop, spec.batch_size, held.get(begin), target=held[stop])
             tracks[track].append(piece)

@@ -16,7 +16,9 @@ from mcdist.engine.plan import plan
 from mcdist.engine.process import one_thread
 from mcdist.engine.stored import recheck
 from mcdist.errors import InputError, StoreError
-from mcdist.io.store.folder import Store, differences
+from mcdist.io.store.folder import Store
+from mcdist.io.store.goals import goals
+from mcdist.io.store.plans import differences
 from mcdist.jobs.base import Job
 from mcdist.jobs.tasks.program import Program
 from mcdist.records import categories
@@ -44,8 +46,13 @@ def rebuild(store: Store, job: Job, params: Mapping[str, Any]) -> Program:
             f"The run had the parameter {lacking[0]!r}, {spec.params[lacking[0]]}, of which a "
             "store keeps only a description. Give it with --param."
         )
+    if spec.objects:
+        raise InputError(
+            f"The run swept {next(iter(spec.objects))!r} over objects, of which a store keeps only "
+            "the labels. To compute its work again, call mcdist.run with the same sweep."
+        )
     with one_thread:
-        settings = (spec.sweep, spec.common, spec.rng, spec.streams)
+        settings = (spec.design, spec.common, spec.rng, spec.streams)
         program = plan(job, spec.seed, given, *settings, stored=True)
     if found := differences(spec, program.spec):
         raise InputError(f"This is not the job of the store {store.path}: {'; '.join(found)}.")
@@ -89,7 +96,7 @@ def look_up(
 ) -> Held:
     """Find what was asked for. What is left open is taken from the first failure that fits."""
     spec = store.spec
-    step = _checked_step(spec, stream, cell, step, draw)
+    _checked_step(spec, stream, cell, step, draw)
     works, effort = list(store.works()), Effort(spec)
     for work in works:
         effort.add(work)
@@ -108,7 +115,9 @@ def look_up(
             f"The store {store.path} records no failure{' in that cell' * (cell is not None)}. "
             f"Say what to replay with {unit}; the error that ended a run names its stream."
         )
-    cell, goal = cell or 0, store.goal(store.journals())
+    cell = cell or 0
+    spec, goal = spec.at(cell), goals(store, store.journals())[cell]
+    step = _checked_step(spec, stream, cell, step, draw)
     track = spec.track_of(cell, stream if spec.kind == "chains" else 0)
     marks = {m.batch: m for w in works if not w.short for m in w.marks if m.track == track}
     if spec.kind == "iid":
@@ -165,7 +174,10 @@ def start_of(spec: Spec, held: Held) -> int:
     """The batch from which a replay must begin."""
     if spec.kind == "iid":
         return held.batch
-    return max((batch for batch in held.marks if batch <= held.batch), default=spec.first_batch)
+    return max(
+        (batch for batch in held.marks if batch <= held.batch),
+        default=spec.at(held.target.cell).first_batch,
+    )
 
 
 def replay(program: Program, held: Held, patient: bool) -> Replay:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
-import json
 import math
 import os
 import shutil
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mcdist.engine.plan import version_changes, versions
 from mcdist.engine.stored.recheck import recheck
@@ -23,6 +23,7 @@ from mcdist.records.ledger import Ledger
 from mcdist.records.outputs import Layout
 from mcdist.records.shards import share
 from mcdist.records.work import Outcome
+from mcdist.stats.streaming.tree import level_for
 
 if TYPE_CHECKING:
     from mcdist.io.store.folder import Model, Shard, Store
@@ -46,14 +47,17 @@ def launched_from(target: str, params: list[str]) -> Iterator[None]:
         _ORIGIN.reset(token)
 
 
-def refuse_stranger(store: Store, program: Program) -> None:
-    from mcdist.io.store.folder import differences
+def join(store: Store, program: Program) -> None:
+    """See the store as this run's sweep, unless it holds another run."""
+    from mcdist.io.store.plans import differences
 
-    if found := differences(store.spec, program.spec):
-        raise StoreError(
-            f"The store {store.path} belongs to another run: {'; '.join(found)}. "
-            "It was left as it is. Use the same settings, or another store."
-        )
+    for spec in store.specs.values():
+        if found := differences(spec, program.spec):
+            raise StoreError(
+                f"The store {store.path} belongs to another run: {'; '.join(found)}. "
+                "It was left as it is. Use the same settings, or another store."
+            )
+    store.see_as(program.spec)
 
 
 class Resumer:
@@ -62,19 +66,28 @@ class Resumer:
         store: Store,
         program: Program,
         ledger: Ledger,
-        goal: int,
+        goals: list[int],
         shard: Shard,
         interval: float,
         retry: bool = False,
     ) -> None:
+        from mcdist.io.store.goals import entry
         from mcdist.io.store.writer import Writer
 
-        self.store, self.program, self.ledger, self.goal = store, program, ledger, goal
+        self.store, self.program, self.ledger, self.goals = store, program, ledger, goals
         self.journals = store.journals(shard)
-        self._source = fingerprints([program.jobs[0], program.params[0]])
+        # With the values of the store's first cell, so that other cells do not seem other data.
+        fixed = {k: v for k, v in program.params[0].items() if k not in store.spec.sweep}
+        self._source = fingerprints([program.jobs[0], fixed | store.first.design.labels(0)])
+        self._objects = {
+            f"{name}={label}": "".join(fingerprints(held).values())
+            for (name, label), held in program.objects.items()
+        }
         self._changes = version_changes(store.plan["versions"], versions())
         self._probe_size = 0  # until the model is first looked at
-        entries: dict[str, Any] = {"goal": goal, "versions": versions(), "source": self._source}
+        entries: dict[str, Any] = entry(goals) | {"versions": versions(), "source": self._source}
+        if self._objects:
+            entries["objects"] = self._objects
         if origin := _ORIGIN.get():
             entries["origin"] = origin
         self.writer = Writer(store, ledger.kept_draws, interval, shard, entries)
@@ -83,6 +96,8 @@ class Resumer:
         self._mending = retry or bool(self.writer.journal["retries"])
         self._disk_checked = not store.spec.keep
         ledger.fill(store.works(thorough=True, shard=shard))
+        ledger.grown = store.grown
+        self.writer.shapes |= set(ledger.shapes.values())
         # Fixed now: another process may give a new store its fingerprint at any moment.
         self._model = store.model
         if store.faults:
@@ -95,9 +110,9 @@ class Resumer:
 
     def _failures(self, shard: Shard) -> set[tuple[int, int]]:
         """The cells and streams of the recorded failures that lie in this run's share."""
-        spec, ledger = self.store.spec, Ledger(self.store.spec, self.goal)
+        spec, ledger = self.store.spec, Ledger(self.store.spec, self.goals)
         ledger.fill(self.store.works(shard=shard))
-        shares = functools.cache(lambda track: share(spec, track, ledger.batches, shard))
+        shares = functools.cache(lambda track: share(spec, track, ledger.end(track), shard))
 
         def mine(cell: int, stream: int) -> bool:
             if spec.kind == "chains":
@@ -116,11 +131,13 @@ class Resumer:
             size = Layout.of(block.draws, 2).nbytes + Layout.of(block.stats, 2).nbytes
         if not size:
             return
-        self._disk_checked, shard, batches = True, self.writer.shard, spec.batches(self.goal)
+        self._disk_checked, shard = True, self.writer.shard
         draws = 0
         for track in range(spec.tracks):
-            todo = ranges.without(share(spec, track, batches, shard), self.ledger.covered[track])
-            draws += min(ranges.size(todo) * spec.batch_size, self.goal) * len(spec.track(track)[1])
+            goal = self.goals[track // spec.groups]
+            mine = share(spec, track, spec.batches(goal), shard)
+            todo = ranges.without(mine, self.ledger.covered[track])
+            draws += min(ranges.size(todo) * spec.batch_size, goal) * len(spec.track(track)[1])
         needed, free = draws * size * (shard[1] if shard else 1), math.inf
         with contextlib.suppress(OSError):
             usage = shutil.disk_usage(self.store.path)
@@ -146,7 +163,13 @@ class Resumer:
         model = self._model
         if self._probe_size or (model is None and not has_work):
             return 0
-        self._probe_size = model["n"] if model else min(self.ledger.n, self.program.spec.batch_size)
+        size = min(self.ledger.goal(0), self.program.spec.batch_size)
+        self._probe_size = model["n"] if model else size
+        if self.store.run != self.store.plan["run"]:  # the fingerprint is of the first plan's cells
+            if model:
+                self._look_deeper(probed=False, at_least=int(not self._familiar()))
+            self.writer.model = model or self._fingerprint("", 0.0)
+            return 0
         if model is None:
             self.writer.fallback = self._fingerprint("", 0.0)
             return self._probe_size
@@ -173,6 +196,7 @@ class Resumer:
 
     def _look_deeper(self, probed: bool, at_least: int = 0) -> None:
         """A change may show only in rare samples, in other cells or late in a chain."""
+        self._check_objects()
         spec, familiar = self.program.spec, self._familiar() and not self._changes
         telling = spec.kind == "chains" or (spec.cells == 1 and self._probe_size >= _FEW_SAMPLES)
         if familiar and probed and telling:
@@ -191,12 +215,42 @@ class Resumer:
         if sample.different and (sample.error is None or edited):
             how = f", where it raises {sample.error!r}" if sample.error else ""
             raise self._other_model(sample.different + how) from sample.error
+        compared = probed or sample.batches or sample.error or not self.store.part_names()
+        if not (compared or self._familiar() or self.store.run == self.store.plan["run"]):
+            raise StoreError(
+                f"The job's code or data is not that of the store {self.store.path}, and this "
+                "sweep has no stored work by which to compare them. The store was left as it is. "
+                "Keep one of its cells in the sweep, or use another store."
+            )
         if edited or not (self._familiar() or sample.batches):
             warn(
                 f"The job's {'code' if edited else 'data'} has changed since the store "
                 f"{self.store.path} was begun. It gives the same numbers for the "
                 f"{sample.batches + probed:,} batches computed again, so the run goes on. "
                 "If the change could affect other samples, use a new store."
+            )
+
+    def _check_objects(self) -> None:
+        """A label must stand for an object that gives the numbers stored under it."""
+        design = self.store.spec.design
+        for (name, label), key in zip(self.program.objects, self._objects, strict=True):
+            known = {journal.get("objects", {}).get(key) for journal in self.journals} - {None}
+            if not known or self._objects[key] in known:
+                continue
+            among = np.array([cell[name] == label for cell in design.every()])
+            sample = recheck(
+                self.program, self.store, _RECHECK_SECONDS / 3, at_least=1, among=among
+            )
+            if sample.different:
+                raise StoreError(
+                    f"{name}={label!r} has changed, and gives other numbers than the store "
+                    f"{self.store.path} holds, in {sample.different}. The store was left as it is. "
+                    "Give the new one another label."
+                ) from sample.error
+            warn(
+                f"{name}={label!r} has changed since it was stored. It gives the same numbers for "
+                f"the {sample.batches:,} batches computed again, so the run goes on. If the change "
+                "could affect other samples, give it another label."
             )
 
     def _other_model(self, where: str) -> StoreError:
@@ -211,26 +265,47 @@ class Resumer:
 
     def passed(self, rule: Any) -> int:
         """The largest count at which this stopping rule has been tried, and was not met."""
-        mine = _as_json(rule)
-        # A retry changes the numbers on which the rule was tried.
-        since = [j for j in self.journals if j.get("retries", []) == self.writer.journal["retries"]]
+        mine, journal = rule._to_json(), self.writer.journal
+        # A retry changes the numbers on which the rule was tried, and so do other cells.
+        since = [j for j in self.journals if j.get("retries", []) == journal["retries"]]
+        since = [j for j in since if all(j.get(k) == journal.get(k) for k in ("run", "goals"))]
         found = [j["until"] for j in since if (j.get("until") or {}).get("rule") == mine]
         return max((until["passed"] for until in found), default=0)
 
-    def note_rule(self, rule: Any, passed: int, n: int, met: bool, reason: str) -> None:
-        entry = {"rule": _as_json(rule), "passed": passed, "n": n, "met": met, "reason": reason}
-        self.writer.journal["until"] = entry
+    def note_rule(
+        self, rule: Any, passed: int, n: int, met: bool, reason: str, goals: list[int] | None
+    ) -> None:
+        """`goals` are where each cell stopped, or its cap, if cells stop on their own."""
+        entry = {"rule": rule._to_json(), "passed": passed, "n": n, "met": met, "reason": reason}
+        self.writer.journal["until"] = entry | ({"goals": list(goals)} if goals else {})
 
     def close(self, stopped: str) -> None:
         """Write the journal, unless the store has nothing to learn from this run."""
+        from mcdist.io.store.goals import goals
+
         journal = self.writer.journal
         journal["stopped"] = stopped
         self.writer.settle()
-        same = (all(j.get(k) == journal.get(k) for k in ("goal", "until")) for j in self.journals)
+        if self.store.grown:
+            self._warn_if_coarse()
+        keys = ("goal", "goals", "until", "run")
+        same = (all(j.get(k) == journal.get(k) for k in keys) for j in self.journals)
         # A smaller run that the store already holds is only a reading of it.
-        news = not any(same) and ("until" in journal or self.goal > self.store.goal(self.journals))
+        longer = np.greater(self.goals, goals(self.store, self.journals)).any()
+        news = not any(same) and ("until" in journal or longer)
         if self.writer.wrote or self.store.faults or news:
             self.writer.flush(force=True)
+
+    def _warn_if_coarse(self) -> None:
+        """A large sweep stores fewer, longer batches than a small one would have."""
+        spec, ledger = self.store.spec, self.ledger
+        fresh = level_for(ledger.batches, spec.node_limit(ledger.layout.size))
+        if any((nodes.level > fresh).any() for nodes in ledger.tables().values()):
+            warn(
+                f"The store {self.store.path} pooled its batches for a larger sweep. Means and "
+                "draws are those of a fresh run, but result.batches is coarser, so the digest "
+                "differs, and errors that rest on batches may differ slightly."
+            )
 
     def abandon(self) -> None:
         """After an error: remove a plan with nothing under it, so that it binds no later run."""
@@ -241,7 +316,3 @@ class Resumer:
             with contextlib.suppress(OSError):
                 if [path.name for path in store.path.iterdir()] == [PLAN]:
                     (store.path / PLAN).unlink()
-
-
-def _as_json(rule: Any) -> Any:
-    return json.loads(json.dumps(dataclasses.asdict(rule)))

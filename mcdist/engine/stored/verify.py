@@ -9,8 +9,9 @@ from mcdist.engine.stored.recheck import recheck
 from mcdist.errors import StoreError
 from mcdist.io.store import states
 from mcdist.io.store.folder import JOURNALS, MODEL, Store
+from mcdist.io.store.goals import ledger_for
 from mcdist.jobs.tasks.program import Program
-from mcdist.records.ledger import Ledger, StateGone
+from mcdist.records.ledger import StateGone
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Verdict:
 def verify(store: Store, program: Program | None, seconds: float) -> Verdict:
     """Each call computes another sample, so repeating it covers more."""
     verdict = Verdict()
-    ledger = Ledger(store.spec, store.goal(store.journals()))
+    ledger = ledger_for(store, store.journals())
     works = store.works(thorough=True)
 
     def count(_: object) -> None:
@@ -32,7 +33,7 @@ def verify(store: Store, program: Program | None, seconds: float) -> Verdict:
 
     try:
         ledger.fill(works, count)
-        ledger.nodes()
+        ledger.tables()
     except StoreError as error:
         verdict.problems.append(str(error))
         verdict.parts += sum(1 for _ in works)

@@ -60,6 +60,12 @@ def read_cells(text: Text, dialect: Dialect, rows: np.ndarray) -> Cells:
     return Cells(values, words, rows)
 
 
+def numbers_in(text: Text, dialect: Dialect, rows: list[int], columns: list[int]) -> np.ndarray:
+    """These columns of these lines of `text`, shaped (row, column), with none left out."""
+    at = np.array(rows)
+    return _Reader(text, dialect, columns, _decimal_mark(text, at, dialect, columns)).slowly(at)
+
+
 def _fields(line: str, dialect: Dialect) -> list[str]:
     """A line's fields, without empty ones beyond the table's edge."""
     fields = split(line, dialect.separator)

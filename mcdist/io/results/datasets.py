@@ -13,6 +13,7 @@ from xarray.core import indexing
 
 from mcdist.io.results import model_data
 from mcdist.records.outputs import Layout, Variable
+from mcdist.records.padding import own_columns
 from mcdist.records.record import Record
 from mcdist.records.spec import Spec
 from mcdist.stats.streaming.moments import rescaled
@@ -47,10 +48,11 @@ def label(spec: Spec, variable: Variable, values: Any, lead: Sequence[str] = ())
         axis in spec.coords and len(spec.coords[axis]) != size for axis, size in sizes
     ):  # a kernel's or method's own variable, which shares its name with one of the user's
         axes = tuple(f"{variable.name}_dim_{i}" for i in range(len(variable.shape)))
-    values = values.reshape((*spec.sweep_shape, *values.shape[1:]))
-    coords = {axis: spec.coords[axis] for axis in axes if axis in spec.coords} | spec.sweep
-    array = xr.DataArray(values, dims=(*spec.sweep, *lead, *axes), coords=coords)
-    return array.transpose(*lead, *spec.sweep, *axes).rename(variable.name)
+    design = spec.design
+    values = values.reshape((*design.shape, *values.shape[1:]))
+    coords = {axis: spec.coords[axis] for axis in axes if axis in spec.coords} | design.coords
+    array = xr.DataArray(values, dims=(*design.dims, *lead, *axes), coords=coords)
+    return array.transpose(*lead, *design.dims, *axes).rename(variable.name)
 
 
 def _dataset(record: Record, arrays: Mapping[str, Any], lead: Sequence[str]) -> xr.Dataset:
@@ -89,21 +91,40 @@ def sample_stats(record: Record) -> xr.Dataset:
     return each_draw.assign(_dataset(record, whole, ("chain",)))
 
 
-def batches(record: Record) -> xr.Dataset:
-    """The mean of every node."""
+def node_means(record: Record) -> np.ndarray:
+    """The mean of every node, shaped (cell, chain, node, column), with NaN where there is none."""
     moments = record.moments
     means = (rescaled(moments, 0) if moments.exponent.any() else moments).mean
     means = np.where(moments.count[..., None] > 0, means, np.nan)
+    for cell, shapes in enumerate(record.shapes):
+        padding = np.delete(np.arange(record.layout.size), own_columns(record.layout, shapes))
+        means[cell][..., padding] = np.nan
+    return means
+
+
+def node_places(record: Record) -> dict[str, np.ndarray]:
+    """Where each node starts and its size, shaped (cell, node), for cells of unequal lengths."""
+    sizes = record.moments.count.max(axis=1, initial=0).astype(np.int64)
+    starts = np.outer([extent.stride for extent in record.extents], np.arange(sizes.shape[1]))
+    return {"batch_start": starts, "batch_size": sizes}
+
+
+def batches(record: Record) -> xr.Dataset:
+    """The mean of every node."""
+    moments, means = record.moments, node_means(record)
     arrays = {
         v.name: means[..., record.layout.columns[v.name]].reshape(*moments.shape, *v.shape)
         for v in record.layout.variables
     }
     sizes = moments.count.max(axis=(0, 1), initial=0).astype(np.int64)
-    return _dataset(record, arrays, ("chain", "batch")).assign_coords(
-        batch=np.arange(len(sizes)),
-        batch_size=("batch", sizes),
-        batch_start=("batch", record.node_starts),
-    )
+    places: dict[str, Any] = {
+        "batch_size": ("batch", sizes),
+        "batch_start": ("batch", record.node_starts),
+    }
+    for name, values in node_places(record).items() if record.extents else ():
+        places[name] = label(record.spec, Variable(name, (), "int64"), values, ["batch"]).variable
+    dataset = _dataset(record, arrays, ("chain", "batch"))
+    return dataset.assign_coords({"batch": np.arange(len(sizes))} | places)
 
 
 def tree(record: Record) -> xr.DataTree:

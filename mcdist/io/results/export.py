@@ -14,12 +14,11 @@ import numpy as np
 
 from mcdist.errors import InputError, StoreError
 from mcdist.io import files
-from mcdist.io.results import saved
+from mcdist.io.results import datasets, saved
 from mcdist.io.store.folder import is_store
 from mcdist.records.outputs import Layout, Variable
 from mcdist.records.record import Record
 from mcdist.records.spec import Spec
-from mcdist.stats.streaming.moments import rescaled
 
 SUFFIXES = (".nc", ".zarr", ".csv", ".csv.gz")
 _SLAB_CELLS = 2**18
@@ -66,7 +65,9 @@ def _labels(values: Sequence[Any], prefix: str = "") -> list[str]:
 
 def _names(spec: Spec, variable: Variable, suffix: str = "") -> list[str]:
     """A variable's columns in the order (cell, *axes), such as ``x[scale=2.0,0]``."""
-    axes = [_labels(values, f"{name}=") for name, values in spec.sweep.items()]
+    factors = [_labels(values, f"{name}=") for name, values in spec.sweep.items()]
+    cells = [",".join(map(list.__getitem__, factors, row)) for row in spec.design.codes.tolist()]
+    axes = [cells] if factors else []
     named = spec.axes(variable) if not suffix else ()
     for length, axis in itertools.zip_longest(variable.shape, named[: len(variable.shape)]):
         labels = spec.coords.get(axis or "", ())
@@ -121,14 +122,16 @@ def _write_draws(record: Record, file: TextIO) -> None:
 def _write_batches(record: Record, file: TextIO) -> None:
     """A row for each of a chain's batch means, as in `Result.batches`."""
     spec, moments, chains = record.spec, record.moments, record.spec.kind == "chains"
-    names = ["chain"] * chains + ["batch", "batch_start", "batch_size"]
+    places = datasets.node_places(record) if record.extents else {}  # a column for each cell
+    names = [name for key in places for name in _names(spec, Variable(key, (), "int64"))]
+    names = ["chain"] * chains + ["batch", *(names or ["batch_start", "batch_size"])]
     _write_header(file, names + [n for v in record.layout.variables for n in _names(spec, v)])
-    means = (rescaled(moments, 0) if moments.exponent.any() else moments).mean
-    means = np.where(moments.count[..., None] > 0, means, np.nan)
+    means = datasets.node_means(record)
     sizes = moments.count.max(axis=0).astype(np.int64)
     for position, chain in enumerate(record.chain_ids):
         count = len(record.node_starts)
         lead = [np.full(count, chain)] * chains
-        lead += [np.arange(count), record.node_starts, sizes[position]]
+        own = [values.T for values in places.values()] or [record.node_starts, sizes[position]]
+        lead += [np.arange(count), *own]
         columns = record.layout.columns.values()
         _write_rows(file, lead + [means[:, position, :, c].swapaxes(0, 1) for c in columns])

@@ -18,14 +18,14 @@ from mcdist.io import files
 from mcdist.io.readers.inference_data import hdf5_options
 from mcdist.io.results import datasets
 from mcdist.io.store.folder import check_version
-from mcdist.records.digest import digest
+from mcdist.records.assembly.digest import digest
 from mcdist.records.outputs import Layout
-from mcdist.records.record import Failure, Record
+from mcdist.records.record import Extent, Failure, Record
 from mcdist.records.spec import Spec
 from mcdist.stats.streaming.moments import Moments
 from mcdist.stats.streaming.sketches import REDUCERS
 
-FORMAT, VERSION = "mcdist result", 1
+FORMAT, VERSION = "mcdist result", 2
 # Beyond this, draws numbered 0, 1, ... are saved without their numbers, which xarray would build
 # in memory.
 _MOST_NUMBERED = 2**22
@@ -72,8 +72,11 @@ def _in_this_process() -> Any:
 
 
 def _header(record: Record) -> dict[str, Any]:
-    return {
-        "format_version": VERSION,
+    """It claims format 1 unless a reader of that would misread it."""
+    plain = all(len(variable) == 3 for variable in record.layout.to_json())
+    later = {"extents": record.extents, "shapes": record.shapes} if record.padded else {}
+    return later | {
+        "format_version": 1 if plain and not later and record.spec.is_first_format else VERSION,
         "digest": digest(record),
         "spec": record.spec.to_json(),
         "goal": record.goal,
@@ -131,9 +134,9 @@ class _Cells:
     """A saved variable with dims (chain, draw, *sweep, ...), sliced as (cell, chain, draw, ...)."""
 
     def __init__(self, spec: Spec, variable: xr.Variable, lead: int) -> None:
-        self._variable, self._sweep, self._lead = variable, spec.sweep_shape, lead
+        self._variable, self._sweep, self._lead = variable, spec.design.shape, lead
         shape, self.dtype = variable.shape, variable.dtype
-        self.shape = (spec.cells, *shape[:lead], *shape[lead + len(spec.sweep) :])
+        self.shape = (spec.cells, *shape[:lead], *shape[lead + len(self._sweep) :])
 
     def __getitem__(self, key: Any) -> np.ndarray:
         cells, *rest = key if isinstance(key, tuple) else (key,)
@@ -193,6 +196,8 @@ def _load(path: Path) -> Record:
         report=groups["report"],
         sketches=sketches,
         failures=tuple(Failure(*failure) for failure in header["failures"]),
+        extents=tuple(Extent(*extent) for extent in header.get("extents", ())),
+        shapes=tuple(tuple(map(tuple, shapes)) for shapes in header.get("shapes", ())),
         notes=header["notes"],
     )
     # Zarr reads a lost chunk as zeros without a word, so even a lazy folder is read through once.

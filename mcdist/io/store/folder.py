@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import json
 import math
 import os
 import re
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mcdist.errors import InputError, StoreError
 from mcdist.io import files
-from mcdist.io.store import parts, retries
+from mcdist.io.store import parts, plans, retries
 from mcdist.io.store.container import Container, Damaged
+from mcdist.io.store.plans import run_id
 from mcdist.io.store.retries import Failed
 from mcdist.records.spec import Spec
 from mcdist.records.work import Work
 
-FORMAT, VERSION = "mcdist store", 1
+FORMAT, VERSION = "mcdist store", 2
 PLAN, MODEL, PARTS, JOURNALS = "plan.json", "model.json", "parts", "journals"
 
 Shard = tuple[int, int] | None
@@ -46,11 +48,6 @@ def as_path(path: Any, what: str = "path") -> Path:
 
 def to_bytes(data: dict[str, Any]) -> bytes:
     return json.dumps(data, indent=1).encode() + b"\n"
-
-
-def run_id(settings: dict[str, Any]) -> str:
-    """The hash of a `Spec` in its stored form."""
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @contextlib.contextmanager
@@ -125,13 +122,73 @@ def _concerns(name: str, shard: Shard) -> bool:
 
 @dataclass
 class Store:
+    """`spec` is the sweep through which the store is seen: its work comes in that one's cells."""
+
     path: Path
     spec: Spec
-    plan: dict[str, Any]
+    plan: dict[str, Any]  # the first
     created: bool = False  # by this process
     faults: dict[str, str] = field(default_factory=dict)  # from `works`: part name to what is wrong
     planned: dict[str, Failed] = field(default_factory=dict)  # a retry not yet written
     _model: Model | None = None
+
+    def __post_init__(self) -> None:
+        self.first, self.run = self.spec, self.plan["run"]
+        self.specs: dict[str, Spec] = {self.run: self.spec}  # of every plan, by its `run`
+        self._numbers: dict[str, np.ndarray] = {}
+        self._find_plans()
+
+    def _find_plans(self) -> None:
+        for match in filter(None, map(plans.NAME.fullmatch, self._names(plans.FOLDER, None))):
+            if match[1] not in self.specs:
+                data = _read_record(self.path / plans.FOLDER / match[0], {})
+                if data is None or run_id(data) != match[1]:
+                    raise StoreError(
+                        f"The store {self.path} has an altered or damaged {match[0]}. Restore it, "
+                        "or delete it and run that sweep again, which finds its work."
+                    )
+                self.specs[match[1]] = Spec.from_json(data, f"The store {self.path}")
+
+    def see_as(self, spec: Spec) -> None:
+        """Take the view of a sweep that may share the store. It is stored with the first part."""
+        self.spec, self.run, self._numbers = spec, run_id(spec.to_json()), {}
+        self.specs[self.run] = spec
+
+    @property
+    def grown(self) -> bool:
+        return len(self.specs) > 1
+
+    def numbers(self, run: Any) -> np.ndarray | None:
+        """Where each cell of a plan is in `spec`, with -1 if nowhere. None for an unknown plan."""
+        if not isinstance(run, str) or run not in self.specs:
+            return None
+        if run == self.run:
+            return np.arange(self.spec.cells)
+        if run not in self._numbers:
+            self._numbers[run] = self.specs[run].design.found_in(self.spec.design)
+        return self._numbers[run]
+
+    def sweeps(self) -> list[Spec]:
+        """The spec of every plan, in the order in which they were last run."""
+        latest = {j.get("run", self.plan["run"]): j["started"] for j in self.journals()}
+        return [self.specs[run] for run in sorted(self.specs, key=lambda run: latest.get(run, 0))]
+
+    def upgrade(self) -> None:
+        """Declare format 2, before writing anything that a reader of format 1 would misread."""
+        if self.plan["format_version"] < VERSION:
+            with writing(self.path):
+                files.write(self.path / PLAN, to_bytes(self.plan | {"format_version": VERSION}))
+            self.plan["format_version"] = VERSION
+
+    def enrol(self, spec: Spec) -> None:
+        """Add a sweep's plan, so that parts may name it."""
+        if (run := run_id(spec.to_json())) != self.plan["run"]:
+            self.upgrade()
+            with writing(self.path):
+                (self.path / plans.FOLDER).mkdir(exist_ok=True)
+                files.sync(self.path)
+                data = json.dumps(spec.to_json()).encode() + b"\n"
+                files.write(self.path / plans.FOLDER / f"plan-{run}.json", data)
 
     @classmethod
     def find(cls, path: Path) -> Store | None:
@@ -163,21 +220,25 @@ class Store:
         raise StoreError(f"The store {path} has an altered or damaged {PLAN}. Restore it.")
 
     @classmethod
-    def open(cls, path: Path) -> Store:
+    def open(cls, path: Path, whole: bool = True) -> Store:
+        """The store at `path`, seen with all its cells, or else as its first plan."""
         if store := cls.find(path):
+            if whole and store.grown:
+                store.see_as(plans.together(store.sweeps()))
             return store
         raise StoreError(f"There is no store at {path}.")
 
     @classmethod
     def create(cls, path: Path, spec: Spec, goal: int, versions: dict[str, str]) -> Store:
         """Make a store. If another process is first, its store is returned, whatever its plan."""
-        plan = {"format": FORMAT, "format_version": VERSION, "run": run_id(spec.to_json())}
+        version = 1 if spec.is_first_format else VERSION
+        plan = {"format": FORMAT, "format_version": version, "run": run_id(spec.to_json())}
         plan |= {"spec": spec.to_json(), "first_goal": goal, "versions": versions}
         with writing(path):
             path.mkdir(parents=True, exist_ok=True)
             first = files.write_once(path / PLAN, to_bytes(plan))
             files.sync(path.parent)
-        store = cls.open(path)
+        store = cls.open(path, whole=False)
         store.created = first
         return store
 
@@ -195,7 +256,7 @@ class Store:
         for name in self.part_names():
             with contextlib.suppress(Damaged):
                 header = parts.read(Container(self.path / PARTS / name), self.spec, 0)[0]
-                if header["run"] == self.plan["run"]:
+                if self.numbers(header["run"]) is not None:
                     known = {"numbers": header["model"], "n": header["probe"], "seconds": 0.0}
                     return self._model_on_disk() or known | {"code": "", "data": ""}
         return None
@@ -212,7 +273,7 @@ class Store:
             # A run that fails at once takes its plan away, and this one may have joined it.
             if not (self.path / PLAN).exists():
                 files.write_once(self.path / PLAN, to_bytes(self.plan))
-            if Store.open(self.path).plan["run"] != self.plan["run"]:
+            if Store.open(self.path, whole=False).plan["run"] != self.plan["run"]:
                 raise StoreError(f"Another run has taken the store {self.path}. Use another.")
             for folder in (PARTS, JOURNALS):
                 (self.path / folder).mkdir(exist_ok=True)
@@ -227,9 +288,10 @@ class Store:
     def identity(self) -> dict[str, Any]:
         """What a new part of this store carries in its header."""
         assert self.model is not None
-        return {"run": self.plan["run"], "model": self.model["numbers"], "probe": self.model["n"]}
+        return {"run": self.run, "model": self.model["numbers"], "probe": self.model["n"]}
 
     def _names(self, folder: str, shard: Shard) -> list[str]:
+        shard = None if self.grown else shard  # in another sweep, a sibling may have had its work
         try:
             return sorted(name for name in os.listdir(self.path / folder) if _concerns(name, shard))
         except FileNotFoundError:
@@ -245,8 +307,10 @@ class Store:
         found = dict(self.planned)
         for name in filter(retries.NAME.fullmatch, self._names(PARTS, shard)):
             with reading(self.path / PARTS / name):
-                if failed := retries.decode(name, (self.path / PARTS / name).read_bytes()):
-                    found[name] = failed
+                run, failed = retries.decode(name, (self.path / PARTS / name).read_bytes())
+            numbers = self.numbers(run or self.plan["run"])
+            if failed and numbers is not None:
+                found[name] = {(int(numbers[cell]), stream) for cell, stream in failed}
         return found
 
     def journal_files(self, shard: Shard = None) -> dict[str, dict[str, Any] | None]:
@@ -258,13 +322,6 @@ class Store:
         """What each writer set out to do and did, oldest first. No number depends on these."""
         found = filter(None, self.journal_files(shard).values())
         return sorted(found, key=lambda journal: journal["started"])
-
-    def goal(self, journals: list[dict[str, Any]]) -> int:
-        """The longest run that was asked for, or that a stopping rule settled on."""
-        rules = {json.dumps(j["until"]["rule"]): j for j in journals if j.get("until")}
-        goals = [j["goal"] for j in journals if not j.get("until")]
-        goals += [j["until"]["n"] if j["until"]["met"] else j["goal"] for j in rules.values()]
-        return max(goals, default=self.plan["first_goal"])
 
     def works(self, thorough: bool = False, shard: Shard = None) -> Iterator[Work]:
         """The work in every sound part. The others are left in `faults`."""
@@ -286,13 +343,15 @@ class Store:
         self, names: list[str], allowance: float, faults: dict[str, str], shard: Shard = None
     ) -> Iterator[Work]:
         """The work in these parts, checking about `allowance` bytes of them whole."""
+        self._find_plans()  # after the listing, like the retries
         folder, models = self.path / PARTS, {model["numbers"] for model in self.models()}
         retried = self.retried(shard)  # after the listing: a retry precedes the parts that know it
         for name in names:
             part = Container(folder / name)
             try:
                 header, work = parts.read(part, self.spec, max(allowance, _SMALL))
-                if header["run"] != self.plan["run"] or header["model"] not in models:
+                numbers = self.numbers(header["run"])
+                if numbers is None or header["model"] not in models:
                     raise Damaged("belongs to another run")
                 known = {one for one in header.get("retries", ()) if _concerns(one, shard)}
                 if not known <= retried.keys():
@@ -301,6 +360,8 @@ class Store:
                 faults[name] = str(error)
             else:
                 allowance -= part.size * part.checked
+                if header["run"] != self.run:
+                    work = work.renumbered(self.spec, numbers)
                 if work.failures:
                     retries.withdraw(self.spec, work, [retried[k] for k in retried.keys() - known])
                 yield work
@@ -319,27 +380,3 @@ def check_version(found: Any, known: int, what: str) -> None:
             f"{what} has format version {found}, which is newer than the version {known} that "
             "this mcdist reads. Upgrade mcdist."
         )
-
-
-def differences(
-    stored: Spec, mine: Spec, sides: tuple[str, str] = ("in the store", "here")
-) -> list[str]:
-    """Words for each way in which two runs differ."""
-    a, b, found = asdict(stored), json.loads(json.dumps(asdict(mine))), []
-
-    def note(what: str, old: Any, new: Any) -> None:
-        if json.dumps(old, sort_keys=True) != json.dumps(new, sort_keys=True):
-            found.append(f"{what} is {str(old)[:120]} {sides[0]}, but {str(new)[:120]} {sides[1]}")
-
-    for key in [key for key in a if key not in ("params", "sweep", "estimators", "data")]:
-        note(key, a[key], b[key])
-    note("sweep", list(a["sweep"].items()), list(b["sweep"].items()))
-    for name in sorted({*a["params"], *b["params"]}):
-        note(f"params[{name!r}]", a["params"].get(name, "absent"), b["params"].get(name, "absent"))
-    changed = [key for key in a["data"] | b["data"] if a["data"].get(key) != b["data"].get(key)]
-    found += [f"the model's data {key.partition('/')[2]!r} has changed" for key in changed]
-    if not found:
-        for old, new in zip(a["estimators"], b["estimators"], strict=True):
-            for key in sorted({*old, *new}):
-                note(f"the method's {key}", old.get(key), new.get(key))
-    return found[:6]

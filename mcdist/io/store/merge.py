@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import shutil
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from pathlib import Path
 
 from mcdist.errors import StoreError, warn
 from mcdist.io import files
-from mcdist.io.store import states
+from mcdist.io.store import plans, states
 from mcdist.io.store.container import checksum
 from mcdist.io.store.folder import (
     JOURNALS,
@@ -19,11 +20,11 @@ from mcdist.io.store.folder import (
     Model,
     Store,
     comparable,
-    differences,
     same_model,
     to_bytes,
     writing,
 )
+from mcdist.io.store.goals import goals
 from mcdist.records.ledger import Ledger, StateGone
 
 
@@ -39,17 +40,23 @@ def merge(sources: Sequence[Path], target: Path) -> Merged:
     """Copy the sound parts of `sources` into `target`. Nothing is written if one is a stranger."""
     existing = Store.find(target)
     paths = {path.resolve(): path for path in sources if path.resolve() != target.resolve()}
-    others = [Store.open(path) for path in paths.values()]
+    others = [Store.open(path, whole=False) for path in paths.values()]
     stores = [existing, *others] if existing else others
     if not stores:
         raise StoreError(f"There is no store at {target}.")
+    specs = {plans.run_id(spec.to_json()): spec for store in stores for spec in store.sweeps()}
     models = _refuse_strangers(stores)
+    whole = plans.together(list(specs.values()))
+    for store in stores:
+        store.specs |= specs
+        store.see_as(whole)
 
     # Journals first: each then lists only parts that are there to be copied.
     journals = [store.journal_files() for store in stores]
     asked = [journal for found in journals for journal in found.values() if journal]
     asked.sort(key=lambda journal: journal["started"])
-    goal = stores[0].goal(asked) if asked else max(store.goal([]) for store in stores)
+    goal = goals(stores[0], asked) if asked else [max(s.plan["first_goal"] for s in stores)]
+    goal = goal if asked else goal * whole.cells
     listings = [store.listing() for store in stores]
     # One store's retry takes back the same failures in the others.
     retried = [store.retried() for store in stores]
@@ -58,11 +65,19 @@ def merge(sources: Sequence[Path], target: Path) -> Merged:
     ledger, homes, duplicates = _survey(stores, listings, goal)
 
     first = stores[0]
-    merged = existing or Store.create(target, first.spec, goal, first.plan["versions"])
+    merged = existing or Store.create(target, first.first, max(goal), first.plan["versions"])
     if merged.plan["run"] != first.plan["run"]:
         raise StoreError(f"Another run has just taken the store {target}. Nothing was merged.")
     if models and not same_model(merged.claim(models[0]), models[0]):
         raise StoreError(f"Another model has just taken the store {target}. Nothing was merged.")
+    if any(retried) or any(s.plan["format_version"] > 1 or states.names(s.path) for s in stores):
+        merged.upgrade()
+    if len(set(ledger.shapes.values())) > 1:
+        merged.upgrade()
+    for spec in specs.values():
+        merged.enrol(spec)
+    merged.specs |= specs
+    merged.see_as(whole)
     wanted = {name: home for name, home in homes.items() if home is not existing}
     with writing(target):
         known = {model["numbers"] for model in merged.models()}
@@ -95,12 +110,21 @@ def _copy_states(source: Path, target: Path) -> None:
 def _refuse_strangers(stores: list[Store]) -> list[Model]:
     """The distinct fingerprints of stores that all hold one run."""
     first = stores[0]
-    for store in stores[1:]:
-        if found := differences(first.spec, store.spec, ("in the first", "in the second")):
+    homes = {run: (spec, store) for store in reversed(stores) for run, spec in store.specs.items()}
+    for (b, later), (a, one) in itertools.combinations(homes.values(), 2):
+        sides = ("in the first", "in the second")
+        if one is not later and (found := plans.differences(a, b, sides)):
             raise StoreError(
-                f"{first.path} and {store.path} hold different runs: {'; '.join(found)}. "
+                f"{one.path} and {later.path} hold different runs: {'; '.join(found)}. "
                 "Nothing was merged."
             )
+    if apart := [store for store in stores if store.plan["run"] != first.plan["run"]]:
+        # A fingerprint and a retry both speak of the cells of their store's first plan.
+        raise StoreError(
+            f"{first.path} and {apart[0].path} were begun with different sweeps, so their models "
+            "cannot be compared. Nothing was merged. To grow a store elsewhere, start from a copy "
+            "of its plan.json and model.json."
+        )
     distinct: dict[tuple[str, str, str], tuple[Model, Store]] = {}
     for store in stores:
         for model in store.models():
@@ -132,10 +156,11 @@ def _refuse_strangers(stores: list[Store]) -> list[Model]:
 
 
 def _survey(
-    stores: list[Store], listings: list[list[str]], goal: int
+    stores: list[Store], listings: list[list[str]], goal: list[int]
 ) -> tuple[Ledger, dict[str, Store], int]:
     """All the work, the first store with a sound copy of each part, and the count of the rest."""
     ledger = Ledger(stores[0].spec, goal)
+    ledger.grown = stores[0].grown
     homes: dict[str, Store] = {}
     duplicates = 0
     for store, names in zip(stores, listings, strict=True):
@@ -143,7 +168,7 @@ def _survey(
         ledger.fill(store.read(fresh, math.inf, store.faults))
         homes |= {name: store for name in fresh if name not in store.faults}
         duplicates += len(names) - len(fresh)
-    ledger.nodes()  # raises if two parts disagree
+    ledger.tables()  # raises if two parts disagree
     for store in stores:
         store.faults = {name: why for name, why in store.faults.items() if name not in homes}
         if store.faults:

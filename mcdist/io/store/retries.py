@@ -21,19 +21,24 @@ Failed = Set[tuple[int, int]]
 """Failures, by cell and stream."""
 
 
-def encode(failed: Failed, earlier: Iterable[str], tag: str) -> tuple[str, bytes]:
-    """A retry's file name and contents. The earlier ones make a repeated retry's name differ."""
-    data = json.dumps({"failures": sorted(failed), "after": sorted(earlier)}).encode()
+def encode(failed: Failed, earlier: Iterable[str], tag: str, run: str = "") -> tuple[str, bytes]:
+    """A retry's file name and contents. The earlier ones make a repeated retry's name differ.
+
+    `run` names the plan that numbers its cells, unless that is the store's first.
+    """
+    fields = {"failures": sorted(failed), "after": sorted(earlier)}
+    data = json.dumps(fields | ({"run": run} if run else {})).encode()
     return f"retry-{tag}{checksum(data)}.json", data
 
 
-def decode(name: str, data: bytes) -> Failed | None:
-    """The failures that a file takes back, or None if it is damaged."""
+def decode(name: str, data: bytes) -> tuple[str, Failed]:
+    """A file's `run` and the failures that it takes back, which are none if it is damaged."""
     try:
-        failed = {(int(cell), int(stream)) for cell, stream in json.loads(data)["failures"]}
+        fields = json.loads(data)
+        failed = {(int(cell), int(stream)) for cell, stream in fields["failures"]}
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
-        return None
-    return failed if name.endswith(f"-{checksum(data)}.json") else None
+        return "", set()
+    return fields.get("run", ""), failed if name.endswith(f"-{checksum(data)}.json") else set()
 
 
 def withdraw(spec: Spec, work: Work, retries: list[Failed]) -> None:

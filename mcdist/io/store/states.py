@@ -19,7 +19,7 @@ from mcdist.records.ledger import StateGone
 from mcdist.records.work import Mark
 
 FOLDER = "states"
-NAME = re.compile(r"state-(\d+)-(-?\d+)-([0-9a-f]{32})\.bin")
+NAME = re.compile(r"state-((?:[0-9a-f]{8}\.)?\d+)-(-?\d+)-([0-9a-f]{32})\.bin")
 LARGE = 2**15
 """A carry of more bytes than this is kept outside its part."""
 
@@ -33,9 +33,14 @@ def names(store: Path) -> list[str]:
         raise StoreError(f"Cannot read {store / FOLDER}: {error.strerror}.") from None
 
 
-def write(store: Path, mark: Mark) -> str:
+def _owner(mark: Mark, run: str) -> str:
+    """A mark's track. `run` names the plan that numbers it, unless that is the store's first."""
+    return f"{run[:8]}.{mark.track}" if run else str(mark.track)
+
+
+def write(store: Path, mark: Mark, run: str = "") -> str:
     """Store a mark's carry, and return the file's name."""
-    name = f"state-{mark.track}-{mark.batch}-{checksum(mark.carry)}.bin"
+    name = f"state-{_owner(mark, run)}-{mark.batch}-{checksum(mark.carry)}.bin"
     (store / FOLDER).mkdir(exist_ok=True)
     files.write(store / FOLDER / name, mark.carry)
     return name
@@ -53,16 +58,16 @@ def read(path: Path) -> bytes:
     return data
 
 
-def prune(store: Path, marks: Iterable[Mark]) -> None:
+def prune(store: Path, marks: Iterable[Mark], run: str = "") -> None:
     """Delete the states that these marks, which are safely stored, have made needless.
 
     Two earlier ones stay: the last, in case the newest is damaged, and the first after warm-up,
     for runs to a smaller n. Later ones are those of a longer run.
     """
-    reached = {mark.track: mark.batch for mark in marks}
-    earlier: dict[int, list[tuple[int, str]]] = defaultdict(list)
+    reached = {_owner(mark, run): mark.batch for mark in marks}
+    earlier: dict[str, list[tuple[int, str]]] = defaultdict(list)
     for match in filter(None, map(NAME.fullmatch, names(store) if reached else ())):
-        track, batch = int(match[1]), int(match[2])
+        track, batch = match[1], int(match[2])
         if batch < reached.get(track, batch):
             earlier[track].append((batch, match[0]))
     for held in earlier.values():

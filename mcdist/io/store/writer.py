@@ -24,13 +24,16 @@ from mcdist.io.store.folder import (
     to_bytes,
     writing,
 )
+from mcdist.records import state_codec
 from mcdist.records.kept_draws import KeptDraws
+from mcdist.records.padding import Shapes, shapes_of
 from mcdist.records.work import Mark, Work
 from mcdist.stats.streaming.tree import Pile
 
 _FIRST_INTERVAL = 0.25
 _MOST_BYTES = 2**25
 _STALE_SECONDS = 86_400
+_FIRST_RULE = {"atol", "rtol", "ess", "var_names"}
 
 
 class _Buffer:
@@ -41,11 +44,16 @@ class _Buffer:
         self.pile: Pile | None = None
         self.marks: dict[int, Mark] = {}
 
+    def takes(self, work: Work) -> bool:
+        """A part has one layout, so cells whose outputs differ in shape go in different ones."""
+        shapes = {shapes_of(self.work.layout), shapes_of(work.layout)} - {()}
+        return work.short == self.work.short and len(shapes) < 2
+
     def add(self, work: Work, store: Store) -> None:
         mine = self.work
         mine.layout = mine.layout.join(work.layout)
         if work.nodes is not None:
-            self.pile = self.pile or Pile(store.spec.node_limit(work.layout.size))
+            self.pile = self.pile or Pile(store.spec.node_limit(work.layout.size, stored=True))
             self.pile.add(work.nodes)
         self.marks |= {mark.track: mark for mark in work.marks}
         mine.blocks += work.blocks
@@ -77,7 +85,11 @@ class Writer:
         self.journal: dict[str, Any] = {"started": time.time(), "shard": shard, **entries}
         self.journal |= {"parts": [], "lost": []}
         self._name = f"journal-{parts.shard_tag(shard)}{secrets.token_hex(8)}.json"
-        self._buffers: dict[int, _Buffer] = {}
+        self._buffers: list[_Buffer] = []
+        self.shapes: set[Shapes] = set()  # of the outputs of the store's cells
+        self._own_plan = "" if store.run == store.plan["run"] else store.run
+        if self._own_plan:
+            self.journal["run"] = self._own_plan
         self._bytes = 0
         self._began = time.monotonic()
         self._due = self._began + min(_FIRST_INTERVAL, interval)
@@ -87,12 +99,16 @@ class Writer:
 
     def retry(self, failed: retries.Failed) -> None:
         """Take failures back: in this process at once, and on disk with the first part."""
-        self._retry = retries.encode(failed, self.journal["retries"], parts.shard_tag(self.shard))
+        tag = parts.shard_tag(self.shard)
+        self._retry = retries.encode(failed, self.journal["retries"], tag, self._own_plan)
         self.store.planned[self._retry[0]] = failed
         self.journal["retries"] = sorted({*self.journal["retries"], self._retry[0]})
 
     def add(self, work: Work) -> None:
-        self._buffers.setdefault(work.short, _Buffer(work.short)).add(work, self.store)
+        if not any(buffer.takes(work) for buffer in self._buffers):
+            self._buffers.append(_Buffer(work.short))
+        next(buffer for buffer in self._buffers if buffer.takes(work)).add(work, self.store)
+        self.shapes |= {shapes_of(work.layout)} - {()}
         self._bytes += sum(
             a.nbytes for b in work.blocks for a in (*b.draws.values(), *b.stats.values())
         )
@@ -112,9 +128,9 @@ class Writer:
         if self.model is None and self._buffers:
             self.model = self.fallback
             self.flush()
-        for short, buffer in self._buffers.items() if self.model is None else ():
+        for buffer in self._buffers if self.model is None else ():
             for block in buffer.work.blocks:  # not stored, but the result counts them
-                self.kept_draws.put(block, short)
+                self.kept_draws.put(block, buffer.work.short)
 
     def flush(self, force: bool = False) -> None:
         """Write what is buffered. With `force`, write the journal even if that is nothing."""
@@ -128,16 +144,20 @@ class Writer:
                     f"Another run has begun to use the store {store.path}, with a model that "
                     "gives other numbers. Nothing was written. Use another store."
                 )
+            store.enrol(store.spec)
             self._set_aside()
+        if store.plan["format_version"] == 1 and self._beyond_first_format():
+            store.upgrade()
         # The first write also imports HDF5, so it says little of what the next will cost.
         began, self.wrote = time.monotonic() if self.wrote else math.inf, True
         with writing(store.path):
             if self._retry:
                 files.write(store.path / PARTS / self._retry[0], self._retry[1])
                 self._retry = None
-            for short in sorted(self._buffers):
-                self._write_part(self._buffers[short].finish())
-                del self._buffers[short]
+            self._buffers.sort(key=lambda buffer: buffer.work.short)
+            while self._buffers:
+                self._write_part(self._buffers[0].finish())
+                del self._buffers[0]
             self.journal["updated"] = time.time()
             files.write(store.path / JOURNALS / self._name, to_bytes(self.journal))
         # Early parts come quickly, so that a short run has something to resume from, but not so
@@ -147,17 +167,31 @@ class Writer:
         self._due = now + min(self.interval, pause)
         self._bytes = 0
 
+    def _beyond_first_format(self) -> bool:
+        """Whether what is about to be written would be misread as format 1."""
+        rule = self.journal.get("until", {}).get("rule", {})
+        carries = (mark.carry for buffer in self._buffers for mark in buffer.marks.values())
+        return bool(
+            self.journal["retries"]
+            or "goals" in self.journal
+            or rule.keys() - _FIRST_RULE
+            or len(self.shapes) > 1
+            or any(buffer.pile and buffer.pile.settle().sketches for buffer in self._buffers)
+            or any(len(c) > states.LARGE or state_codec.length(c) > 2 for c in carries if c)
+            or any(len(v) > 3 for buffer in self._buffers for v in buffer.work.layout.to_json())
+        )
+
     def _write_part(self, work: Work) -> None:
         store = self.store
         large = [mark for mark in work.marks if len(mark.carry or b"") > states.LARGE]
         small = [mark for mark in work.marks if len(mark.carry or b"") <= states.LARGE]
-        outside = [(mark, states.write(store.path, mark)) for mark in large]
+        outside = [(mark, states.write(store.path, mark, self._own_plan)) for mark in large]
         identity = store.identity | ({"retries": r} if (r := self.journal["retries"]) else {})
         work = dataclasses.replace(work, marks=small)
         name, contents = parts.encode(store.spec, work, identity, self.shard, outside)
         files.write(store.path / PARTS / name, contents)
         self.journal["parts"].append(name)
-        states.prune(store.path, large)
+        states.prune(store.path, large, self._own_plan)
         if work.blocks:
             part = Container(store.path / PARTS / name, checked=True)
             for block in parts.read(part, store.spec, 0)[1].blocks:

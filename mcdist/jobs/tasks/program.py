@@ -33,9 +33,10 @@ from mcdist.streams.loading import load_if_due
 _REHEARSED_TRACKS = 8
 
 
-def cell_seed(seed: int, common: bool, cell: int) -> int:
+def cell_seed(spec: Spec, cell: int) -> int:
     """The seed of a cell's streams."""
-    return seed if common or cell == 0 else derive_seed(seed, 0, cell)
+    key = 0 if spec.common else spec.design.seed_key(cell)
+    return derive_seed(spec.seed, 0, key) if key else spec.seed
 
 
 class Program:
@@ -62,7 +63,16 @@ class Program:
 
     @cached_property
     def reached(self) -> list[Any]:
-        return reachable([self.jobs[0], self.params[0]])
+        return reachable([self.jobs[0], self.params[0], *self.objects.values()])
+
+    @cached_property
+    def objects(self) -> dict[tuple[str, str], Any]:
+        """The labelled objects of the sweep, by factor and label."""
+        return {
+            (name, self.spec.design.labels(cell)[name]): params[name]
+            for name in self.spec.objects
+            for cell, params in enumerate(self.params)
+        }
 
     @cached_property
     def _watch(self) -> Watch:
@@ -84,8 +94,8 @@ class Program:
     def cell(self, index: int) -> Any:
         params = self._own.of(self.params[index], index)
         if index not in self._cells:
-            spec, job = self.spec, self.jobs[index]
-            streams = Streams(cell_seed(spec.seed, spec.common, index), spec.rng, spec.streams)
+            spec, job = self.spec.at(index), self.jobs[index]
+            streams = Streams(cell_seed(self.spec, index), spec.rng, spec.streams)
             if isinstance(job, Chains):
                 self._cells[index] = ChainCell(spec, index, job, params, streams, self.handover)
             else:
@@ -135,7 +145,7 @@ class Program:
         return outcome
 
     def _attempt(self, task: Task, halt: Halt) -> Outcome:
-        running = RunningTask(self.spec, task, halt, self.recording)
+        running = RunningTask(self.spec, task, halt, self.recording, self.stored)
         outcome, generators = Outcome(), self._watch.states()
         libraries = None if self.warm else _libraries()
         try:
@@ -154,8 +164,10 @@ class Program:
         if not outcome.abandoned:  # or the beacon is left to say what held the run up
             halt.calling(0, -1)
         works = [running.full.finish(), running.short.finish()]
+        works += running.full.earlier + running.short.earlier
         outcome.works = [work for work in works if work]
-        outcome.hazards, outcome.suspicions = works[0].hazards, self._watch.since(generators)
+        outcome.hazards = [hazard for work in works for hazard in work.hazards]
+        outcome.suspicions = self._watch.since(generators)
         if libraries is not None and libraries != _libraries():
             outcome.suspicions = []  # importing a library may draw, as JAX does
         outcome.batches, outcome.nbytes = running.batches, running.full.nbytes

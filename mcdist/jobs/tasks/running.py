@@ -69,9 +69,11 @@ class Halt:
 
 
 class RunningTask:
-    def __init__(self, spec: Spec, task: Task, halt: Halt, record: bool) -> None:
+    def __init__(
+        self, spec: Spec, task: Task, halt: Halt, record: bool, stored: bool = False
+    ) -> None:
         self.spec, self.n, self.halt = spec, task.n, halt
-        self.full, self.short = Tally(spec), Tally(spec, short=task.n)
+        self.full, self.short = Tally(spec, 0, stored), Tally(spec, task.n, stored)
         self.whole_batches = task.n // spec.batch_size
         self.began = time.perf_counter()
         self.deadline = self.began + task.seconds
@@ -109,6 +111,7 @@ def place(spec: Spec, cell: int, streams: range, step: int | None = None) -> str
     else:
         words = f"one of the {unit}s on streams {streams[0]} to {streams[-1]} of seed {spec.seed}"
     if step is not None:
+        spec = spec.at(cell)
         phase = "in warm-up" if step < spec.warmup else f"draw {(step - spec.warmup) // spec.thin}"
         words += f", at step {step} ({phase})"
     if spec.sweep:

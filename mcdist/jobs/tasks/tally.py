@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.records import categories
+from mcdist.records import categories, padding
 from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Work
@@ -21,10 +21,11 @@ _BUFFER_BYTES = 2**21
 
 
 class Tally:
-    """Builds one `Work`."""
+    """Builds a `Work`, and another whenever a cell's outputs differ in shape from the last's."""
 
-    def __init__(self, spec: Spec, short: int = 0) -> None:
-        self.spec, self.work = spec, Work(short)
+    def __init__(self, spec: Spec, short: int = 0, stored: bool = False) -> None:
+        self.spec, self.work, self.stored = spec, Work(short), stored
+        self.earlier: list[Work] = []
         self.nbytes = 0
         self._signature: list[Any] | None = None
         self._pile: Pile | None = None
@@ -58,6 +59,12 @@ class Tally:
         if signature != self._signature or self.work.layout.has_categories:
             layout = Layout.of(columns, 2)
             layout.validate()
+            cell, before = lane // self.spec.chains, padding.shapes_of(self.work.layout)
+            if cell != self._lane // self.spec.chains and before not in (
+                (),
+                padding.shapes_of(layout),
+            ):
+                self._begin_anew(cell)
             self.work.layout, self._signature = self.work.layout.join(layout), signature
         layout = self.work.layout
         columns = categories.streamed(columns) if layout.has_categories else columns
@@ -80,6 +87,14 @@ class Tally:
         if exponents:
             self._measure(exponents)
 
+    def _begin_anew(self, cell: int) -> None:
+        """The cell's failures come along, since a retry looks for them beside its nodes."""
+        done, failures = self.finish(), self.work.failures
+        self.earlier.append(done)
+        self.work = Work(done.short, failures=[f for f in failures if f.cell == cell])
+        done.failures = [f for f in failures if f.cell != cell]
+        self._pile, self._buffer = None, np.empty((0, 0, 0, 0))
+
     def _measure(self, exponents: Mapping[str, int] | None = None) -> None:
         if not self._filled:
             return
@@ -89,7 +104,7 @@ class Tally:
         for name, exponent in (exponents or {}).items():
             moments.exponent[..., layout.columns[name]] = exponent
         if self._pile is None:
-            self._pile = Pile(self.spec.node_limit(layout.size))
+            self._pile = Pile(self.spec.node_limit(layout.size, self.stored))
         each, self._sketches = self._sketches, []
         names = each[0] if len(each) == self._filled else ()
         sketches = {name: np.array([[batch[name] for batch in each]]) for name in names}

@@ -105,8 +105,11 @@ def coarsen(nodes: Nodes, limit: int, floor: int = 0) -> Nodes:
     return _raise(nodes, np.maximum(level_for(nodes.start + 1, limit), floor), whole=True)
 
 
-def flatten(nodes: Nodes, level: int) -> Nodes:
-    """Bring every node of a table from `union` up to `level`, taking absent batches as empty."""
+def flatten(nodes: Nodes, level: Any) -> Nodes:
+    """Bring every node of a table from `union` up to `level`, taking absent batches as empty.
+
+    `level` is one number, or one for each node, the same throughout a lane.
+    """
     return _raise(nodes, np.full(len(nodes), level), whole=False)
 
 

@@ -34,7 +34,7 @@ def from_source(folder, source):
     [
         (models.job, {"seed": 2}, "seed is 1 in the store, but 2 here"),
         (models.job, {"params": {"scale": 2.0}}, r"params\['scale'\] is absent .* 2.0"),
-        (models.job, {"sweep": {"scale": [1.0]}}, "sweep is"),
+        (models.job, {"sweep": {"scale": [1.0]}}, "list of parameters is"),
         (models.job, {"rng": "Philox"}, "rng is .*Philox"),
         (models.job, {"streams": "jump"}, "streams is spawn"),
         (models.kept, {}, "keep is False"),
@@ -148,7 +148,7 @@ def test_other_library_versions_warn(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda plan: plan.update(format_version=2), "newer than .* Upgrade"),
+        (lambda plan: plan.update(format_version=3), "newer than .* Upgrade"),
         (lambda plan: plan.update(format_version="1"), "no mcdist writes"),
         (lambda plan: plan["spec"].update(seed=2), "altered or damaged"),
         (lambda plan: plan.pop("first_goal"), "altered or damaged"),

@@ -30,7 +30,7 @@ def with_shares(record: Record) -> Record:
     for v in old.variables:
         if v.categories:
             axis = f"{v.name}_category"
-            if axis in {*old.columns, *coords, *spec.sweep}:
+            if axis in {*old.columns, *coords, *spec.design.names}:
                 raise OutputError(f"{axis!r} names the categories of {v.name!r}. Rename the other.")
             labels = seen[v.name] = _seen(record.moments, old.columns[v.name], v.categories)
             dims[v.name], coords[axis] = [*spec.axes(v), axis], list(labels)

@@ -28,6 +28,7 @@ def digest(record: Record) -> str:
         record.chain_ids.tolist(),
         record.draw_runs,
         [(failure.cell, failure.stream) for failure in record.failures],
+        *([record.lengths, record.shapes] if record.padded else []),
     ]
     out = hashlib.sha256(json.dumps(described).encode())
     out.update(_canonical(record.moments.data))

@@ -1,0 +1,77 @@
+"""The plain means of many cells of independent samples at once, as the columns of one wide cell.
+
+Each column is judged on its own, so this gives what the cells would one by one, but far sooner.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from mcdist.analysis.estimators import mean_iid
+from mcdist.analysis.estimators.base import Cell, Estimate, Request, every_row
+from mcdist.analysis.estimators.mean_rows import Rows
+from mcdist.records.record import Record
+from mcdist.stats.streaming.moments import Form, Moments, empty
+
+_NUMBERS_AT_ONCE = 2**19
+
+
+def serves(record: Record, request: Request) -> bool:
+    """Whether the cells are alike in all but their numbers, and their draws are not needed."""
+    spec, moments = record.spec, record.moments
+    if spec.kind != "iid" or spec.cells < 2 or record.padded or record.failures:
+        return False
+    blocks, count = int(np.count_nonzero(moments[0].slice_count)), moments[0].count.sum()
+    return (
+        all(settings == {"kind": "mean"} for settings in spec.estimators)
+        and any(map(request.wants, record.layout.columns))
+        and request.interval != "hoeffding"
+        and not (record.draws and mean_iid.wants_draws(blocks, count, request))
+        and count >= mean_iid.FEWEST
+    )
+
+
+def estimate(record: Record, request: Request) -> tuple[Estimate, np.ndarray]:
+    """The rows of each cell in turn, and the cell of each. `request` is that for one cell."""
+    layout, cells, named = record.layout, record.spec.cells, every_row(record)
+    variables = [v for v in layout.variables if request.wants(v.name)]
+    columns = np.r_[tuple(layout.columns[v.name] for v in variables)]
+    own = Rows.of([(named[v.name], v.dtype == "bool") for v in variables])
+    step = max(1, _NUMBERS_AT_ONCE // record.moments[0].data.size)
+    tables, findings = [], []
+    for first in range(0, cells, step):
+        nodes = record.moments[first : first + step]
+        count = nodes.shape[0]
+        rows = Rows(
+            [*map(str, range(count * len(columns)))],
+            (np.arange(count)[:, None] * len(variables) + own.variable).ravel(),
+            np.tile(own.is_bool, count),
+        )
+        wide = dataclasses.replace(record, moments=_side_by_side(nodes, columns), draws={})
+        shared = dataclasses.replace(request, chance=request.chance * count)
+        found = mean_iid.estimate(Cell(wide, 0), rows, np.arange(len(rows.names)), shared)
+        tables.append(found.table)
+        for finding in found.findings:
+            cell, row = divmod(int(finding.variable or 0), len(columns))
+            name, where = own.names[row], record.spec.design.labels(first + cell)
+            marked = dataclasses.replace(finding, variable=finding.variable and name, cell=where)
+            findings.append((first + cell, marked))
+    frame = pd.concat(tables).set_axis(pd.Index(own.names * cells, name="name", dtype=str))
+    ordered = [finding for _, finding in sorted(findings, key=lambda pair: pair[0])]
+    return Estimate(frame, ordered), np.repeat(np.arange(cells), len(columns))
+
+
+def _side_by_side(nodes: Moments, columns: np.ndarray) -> Moments:
+    """These columns of nodes shaped (cell, chain, node), as one cell."""
+    form = Form(nodes.shape[0] * len(columns), nodes.form.slices, False)
+    wide = empty(form, (1, *nodes.shape[1:]))
+    wide.count[...], wide.slice_count[...] = nodes.count[0], nodes.slice_count[0]
+    for name in ("mean", "sd", "nonfinite", "exponent", "slice_mean", "slice_low", "slice_high"):
+        target = getattr(wide, name)
+        target[...] = np.moveaxis(getattr(nodes, name)[:, :, :, columns], 0, 2).reshape(
+            target.shape
+        )
+    return wide
