@@ -105,7 +105,7 @@ def plan(
         },
         common=common or not design.factors,
         estimators=json.loads(json.dumps([one._estimator() for one in jobs])),
-        data=job._data(params, design.factors),
+        data=job._model_data(params, design.factors),
         **fields,
     )
     if spec.cells * spec.chains > MAX_TRACKS:

@@ -47,7 +47,7 @@ class Job:
         """
         return self
 
-    def _data(self, params: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
+    def _model_data(self, params: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
         """A model's data that are the same in every cell, as `model_data` encodes them."""
         return {}
 

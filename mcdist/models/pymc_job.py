@@ -140,7 +140,7 @@ class PyMCJob(LibraryJob):
         inner = KernelSampler.of(kernel, dataclasses.replace(setting, params={"table": table}))
         return _Constraining(inner.kernel, inner.context, inner.loop, inner.warmup, density)
 
-    def _data(self, params: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
+    def _model_data(self, params: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
         model, values = self._model, self._with(params)
         observed = {rv.name: _source(model.rvs_to_values[rv]) for rv in model.observed_RVs}
         sources = {var.name for var in observed.values()}

@@ -53,7 +53,6 @@ class Spec:
     streamed_columns: int = 0  # in a result whose strings became shares: the columns before that
     seeding: str = "generator"  # or "global" or "integer"; see `IID`
     data: dict[str, Any] = field(default_factory=dict)  # a model's; see io/results/model_data.py
-    data: dict[str, Any] = field(default_factory=dict)  # a model's; see records/model_data.py
     rows: list[list[int]] = field(default_factory=list)  # of a sweep that is a table; see `Design`
     objects: dict[str, dict[str, str]] = field(default_factory=dict)  # as `params`, by label
     warmups: list[int] = field(default_factory=list)  # one a cell, if they differ; see `at`
