@@ -1,14 +1,15 @@
 """Faster draws, cheap streams and `batched`, each beside a peer in the same run.
 
-    python scripts/bench_draws.py [draws] [problems] [without] [replicates] [batched]
+    python scripts/bench_draws.py [draws] [problems] [without] [overhead] [replicates] [batched]
 
-It needs the `bench` extra, two idle cores and about two minutes.
+It needs the `bench` extra, two idle cores, and under a minute for each part.
 """
 
 import os
 import statistics
 import sys
 import time
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 import mcdist
 from mcdist.engine.cluster.local import local_cluster
 from mcdist.engine.process import keep_freed_memory
+from mcdist.stats.streaming.scans import Scans, numpy_scan
 from mcdist.streams import loading
 from mcdist.streams.addresses import Streams
 from mcdist.streams.fast import SWITCH, fast
@@ -116,6 +118,19 @@ def without():
         on_two_workers("", "target 0.92")
 
 
+def overhead():
+    """Microseconds for a batch of 16,384 beyond the function's own, in one process."""
+    batches, ready = 4096, list(generator(0).random((2, 2**14)))
+    job = mcdist.IID(lambda rng, n: ready[rng.bit_generator.random_raw() % 2])
+    loading.load()
+    for what, make in (("compiled", Scans.make), ("by NumPy alone", numpy_scan)):
+        with mock.patch.object(Scans, "make", make), warnings.catch_warnings(action="ignore"):
+            (seconds,) = in_turns(
+                lambda: mcdist.run(job, batches * 2**14, seed=1, workers=1, progress=False), turns=7
+            )
+        line(what, 1e6 * seconds / batches, "target 50")
+
+
 def replicates():
     """Streams and replicates in one process."""
     n, streams = 50_000, Streams(1)
@@ -166,7 +181,7 @@ def batched():
 
 if __name__ == "__main__":
     keep_freed_memory(worker=False)
-    parts = {f.__name__: f for f in (draws, problems, without, replicates, batched)}
+    parts = {f.__name__: f for f in (draws, problems, without, overhead, replicates, batched)}
     for name in sys.argv[1:] or parts:
         print(parts[name].__doc__)
         parts[name]()

@@ -85,7 +85,7 @@ class Streams:
             )
         self.seed, self.rng = check_seed(seed), rng
         self.mode = _MODES[choice("streams", mode, _MODES)]
-        self._make = _bit_generator(rng)
+        self._make, self._seeded_ahead = _bit_generator(rng), rng.startswith("PCG64")
         if self.mode == "jump":
             self._root = self._make(SeedSequence(self.seed))
             self._last = (0, self._root)
@@ -100,7 +100,7 @@ class Streams:
     def __call__(self, index: int) -> Generator:
         # Both modes start from the spawned seed sequence: NumPy's `jumped` leaves an unseeded
         # one, with which `rng.spawn()` would not repeat.
-        if self.rng.startswith("PCG64"):
+        if self._seeded_ahead:
             bits = self._make(child_sequence(self.seed, index))
         else:
             bits = self._make(SeedSequence(self.seed, spawn_key=(index,)))

@@ -24,6 +24,7 @@ FEWEST = 2048
 
 _PRICE = 200  # passing a call on to NumPy costs about what this many bulk draws save
 _RETRY = 64
+_LOW = 2**64 - 1
 _NO_SHIFT = -0.0  # adding it changes nothing, where adding 0.0 would change a draw of -0.0
 _WHOLE = (int, np.int64, np.int32)
 _REAL = (float, int, np.float64)
@@ -122,9 +123,9 @@ class FastGenerator(Generator):
         bits: Any = self.bit_generator
         with bits.lock:
             before = bits.state
-            state, increment = (divmod(before["state"][key], 2**64) for key in ("state", "inc"))
-            fill = self._compiled.functions[filler]
-            bits.advance(fill(*state, *increment, shift, scale, out.reshape(-1)))
+            state, increment = before["state"]["state"], before["state"]["inc"]
+            halves = state >> 64, state & _LOW, increment >> 64, increment & _LOW
+            bits.advance(self._compiled.functions[filler](*halves, shift, scale, out.ravel()))
             if before["has_uint32"] or before["uinteger"]:  # `advance` drops the spare half word
                 bits.state = before | {"state": bits.state["state"]}
 
@@ -134,12 +135,14 @@ def fast(rng: Generator) -> Generator:
 
     Its single draws are a little slower than NumPy's, so keep it from loops that make those.
     """
+    return rng if os.environ.get(SWITCH) == "0" else _wrapped(rng)
+
+
+def _wrapped(rng: Generator) -> Generator:
     compiled = FastGenerator._compiled
     if type(rng) is not Generator or type(rng.bit_generator) is not PCG64DXSM:
         return rng
-    if (compiled.settled and not compiled.fewest) or os.environ.get(SWITCH) == "0":
-        return rng
-    return FastGenerator(rng.bit_generator)
+    return rng if compiled.settled and not compiled.fewest else FastGenerator(rng.bit_generator)
 
 
 class Chooser:
@@ -147,13 +150,14 @@ class Chooser:
 
     def __init__(self) -> None:
         self._last: Any = None
-        self._left = 0  # generators to leave as they are before trying again
+        # Generators to leave as they are before trying again.
+        self._left = math.inf if os.environ.get(SWITCH) == "0" else 0
 
     def __call__(self, rng: Generator) -> Generator:
         if getattr(self._last, "_gain", 0) < 0:
             self._left = _RETRY
-        self._last = rng if self._left else fast(rng)
-        self._left = max(self._left - 1, 0)
+        self._last = rng if self._left > 0 else _wrapped(rng)
+        self._left -= 1
         return self._last
 
 

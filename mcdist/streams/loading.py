@@ -1,7 +1,8 @@
 """When a process takes up the compiled draws, and the tests that they must pass first.
 
 The bits are the same either way, so a process may switch between any two calls. It does so once
-NumPy has spent about as long on bulk draws as loading takes.
+NumPy has spent about as long on bulk draws as loading takes. The compiled scan of a batch's
+outputs comes with them.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.random import PCG64DXSM, Generator
 
+from mcdist.stats.streaming.scans import Scans
 from mcdist.streams.fast import FEWEST, SWITCH, Compiled, FastGenerator
 
 _LOAD_SECONDS = 0.5
@@ -66,6 +68,10 @@ def load(cached_only: bool = False) -> None:
                 return
             compiled.functions = functions
             compiled.fewest = vetted(functions) if functions else {}
+            if functions:
+                from mcdist.stats.streaming import compiled_scan
+
+                Scans.make = compiled_scan.compiled(cache=not _uncached.is_set())
         compiled.settled = True
 
 

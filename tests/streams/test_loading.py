@@ -24,6 +24,7 @@ def compiled(monkeypatch):
     """A process that has loaded nothing, and will find compiled code the quicker."""
     monkeypatch.delenv(SWITCH, raising=False)
     monkeypatch.setattr(FastGenerator, "_compiled", Compiled())
+    monkeypatch.setattr(loading.Scans, "make", loading.Scans.make)
     monkeypatch.setattr(loading, "_uncached", threading.Event())
     monkeypatch.setattr(loading, "_faster", lambda *_: True)
     return FastGenerator._compiled

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -33,6 +34,8 @@ class IIDCell:
         self.spec, self.cell, self.job, self.params, self.streams = spec, cell, job, params, streams
         self._quickest = Chooser()
         self._plain = type(job)._tally is IID._tally
+        self._bare = self._plain and not spec.keep  # whether an output may go straight to a tally
+        self._simple = spec.seeding == "generator"
         self._rows = 1  # replicates to stack at once, known once one has been seen
         self.fresh: Callable[[], dict[str, Any]] | None = None  # copies of the params that it edits
 
@@ -87,6 +90,9 @@ class IIDCell:
     def _vector(self, batch: int, rng: Any, size: int, tally: Tally, running: RunningTask) -> None:
         try:
             output = self._call(batch, rng, running, size)
+            if self._bare and tally.add_bare(self.cell, batch, output):
+                running.batches += 1
+                return
             arrays = {name: as_output(name, value) for name, value in named(output).items()}
             for name, array in arrays.items():
                 if array.shape[:1] != (size,):
@@ -108,11 +114,25 @@ class IIDCell:
         indices: list[int] = []
         at, stride, failures = start, self.spec.batch_size, tally.work.failures
         kept, failed = 0, len(failures)
+        # Every call saved here shows in the cost of a trivial replicate.
+        halt, cell, stream = running.halt, self.cell, self.streams.__call__
+        direct = self._simple and not (self.fresh or running.doomed)
+        fn = functools.partial(self.job._fn, **self.params)
         try:
             while at < stop and kept < self._rows:
                 for index in range(at * stride, at * stride + size):
                     try:
-                        rows.append(snapshot(self._call(index, self.source(index), running)))
+                        if direct:
+                            rng = stream(index)
+                            halt.calling(cell, index)
+                            try:
+                                halt.exposed = True
+                                output = fn(rng)
+                            finally:
+                                halt.__exit__()
+                        else:
+                            output = self._call(index, self.source(index), running)
+                        rows.append(output if type(output) is float else snapshot(output))
                     except BaseException as error:
                         running.fail(tally, error, self.cell, range(index, index + 1))
                     else:

@@ -12,6 +12,7 @@ from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Work
 from mcdist.stats.streaming.moments import measure
+from mcdist.stats.streaming.scans import SIZES, Scans
 from mcdist.stats.streaming.sketches import Sketches
 from mcdist.stats.streaming.tree import Pile, leaves
 
@@ -31,6 +32,8 @@ class Tally:
         self._pile: Pile | None = None
         self._buffer = np.empty((0, 0, 0, 0))  # (chain, batch, column, sample)
         self._sketches: list[Sketches] = []  # one for each batch in the buffer, or none
+        self._scans: Scans | None = None  # in place of the buffer, for long batches of one column
+        self._bare: tuple[Any, ...] | None = None  # the shape and type that `add_bare` takes
         self._lane = self._first = self._filled = 0
 
     def keep(self, track: int, first: int, draws: Arrays, stats: Arrays) -> None:
@@ -70,6 +73,12 @@ class Tally:
         columns = categories.streamed(columns) if layout.has_categories else columns
         chains, draws = next(iter(columns.values())).shape[:2]
         size, held = draws // batches, self._buffer.shape
+        if (chains, batches, layout.size) == (1, 1, 1) and size in SIZES and not exponents:
+            self._scan(lane, first, columns, sketches)
+            return
+        if self._scans:
+            self._measure()
+            self._scans = self._bare = None
         fits = (held[0], held[3]) == (chains, size) and batches <= held[1]
         follows = (lane, first) == (self._lane, self._first + self._filled)
         if exponents or not (fits and follows and self._filled + batches <= held[1]):
@@ -95,12 +104,45 @@ class Tally:
         done.failures = [f for f in failures if f.cell != cell]
         self._pile, self._buffer = None, np.empty((0, 0, 0, 0))
 
+    def add_bare(self, lane: int, batch: int, output: Any) -> bool:
+        """Count a function's output at once, if it is an array like that of the batch before."""
+        scans = self._scans
+        if not (
+            type(output) is np.ndarray
+            and (output.shape, output.dtype) == self._bare
+            and (lane, batch) == (self._lane, self._first + self._filled)
+            and scans
+            and scans.room
+        ):
+            return False
+        scans.add(output if output.ndim == 1 else output.reshape(-1))
+        self._filled += 1
+        return True
+
+    def _scan(self, lane: int, batch: int, columns: Arrays, sketches: Sketches | None) -> None:
+        ((name, array),) = columns.items()
+        scans, size = self._scans, array.size
+        follows = (lane, batch) == (self._lane, self._first + self._filled)
+        if not (scans and scans.size == size and scans.room and follows):
+            self._measure()
+            self._lane, self._first = lane, batch
+        if not (scans and scans.size == size):
+            scans = self._scans = Scans(self.spec.form(1), size)
+        scans.add(array.reshape(size))
+        self._filled += 1
+        if sketches:
+            self._sketches.append(sketches)
+        self._bare = (array.shape[1:], array.dtype) if name == "x" and not sketches else None
+
     def _measure(self, exponents: Mapping[str, int] | None = None) -> None:
         if not self._filled:
             return
         layout = self.work.layout
-        values = np.ascontiguousarray(self._buffer[:, : self._filled])
-        moments = measure(self.spec.form(layout.size), values, overwrite=True)
+        if self._scans:
+            moments = self._scans.take()
+        else:
+            values = np.ascontiguousarray(self._buffer[:, : self._filled])
+            moments = measure(self.spec.form(layout.size), values, overwrite=True)
         for name, exponent in (exponents or {}).items():
             moments.exponent[..., layout.columns[name]] = exponent
         if self._pile is None:

@@ -135,7 +135,7 @@ def concatenate(parts: Sequence[Moments]) -> Moments:
 
 
 @lru_cache(maxsize=64)
-def _slice_bounds(size: int, slices: int) -> tuple[np.ndarray, np.ndarray]:
+def slice_bounds(size: int, slices: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each slice of a batch starts, and its length."""
     used = min(size, slices)
     edges = np.arange(used + 1) * size // used
@@ -145,7 +145,7 @@ def _slice_bounds(size: int, slices: int) -> tuple[np.ndarray, np.ndarray]:
 def measure(form: Form, values: np.ndarray, overwrite: bool = False) -> Moments:
     """One node for each batch in `values`, C-ordered float64 of shape (..., columns, samples)."""
     size = values.shape[-1]
-    starts, lengths = _slice_bounds(size, form.slices)
+    starts, lengths = slice_bounds(size, form.slices)
     used = len(starts)
     out = empty(form, values.shape[:-2])
     out.count[...] = size
