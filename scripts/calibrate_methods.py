@@ -51,7 +51,12 @@ def design(method, *cases, **options):
     def row(repeats):
         for name, n in cases:
             f, dim, truth = INTEGRANDS[name]
-            label = " ".join([method.__name__, *options.values()])
+            label = " ".join(
+                [
+                    method.__name__,
+                    *(v if isinstance(v, str) else f"{k}={v}" for k, v in options.items()),
+                ]
+            )
             yield judged(f"{label}, {name}", method(f, dim, **options), n, truth, repeats)
 
     return row
@@ -198,6 +203,12 @@ ROWS = {
         methods.sobol,
         *[("bridge", 1000), ("smooth", 1000), ("smooth", 10**5)],
         *[("disc", 10**4), ("lognormal", 10**5)],
+    ),
+    "nets": design(
+        methods.sobol,
+        *[("bridge", 2**14), ("smooth", 2**10), ("smooth", 2**17)],
+        *[("disc", 2**14), ("lognormal", 2**14)],
+        nets=32,
     ),
     "controls": controls,
     "kept_chains": kept_chains,

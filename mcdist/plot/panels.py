@@ -47,7 +47,7 @@ class Panel:
 
     @property
     def unit(self) -> str:
-        if self.cell is not None and self.cell.record.spec.cost > 1:
+        if self.cell is not None and self.cell.cost > 1:
             return "replicate"
         return "sample" if self.independent else "draw"
 

@@ -58,6 +58,7 @@ class Spec:
     warmups: list[int] = field(default_factory=list)  # one a cell, if they differ; see `at`
     thins: list[int] = field(default_factory=list)  # likewise
     slices: int = 0  # in a result with padded outputs: the number that all its cells can give
+    nets: int = 0  # that grow with n, each in a slice of its own; see records/assembly/nets.py
 
     @cached_property
     def design(self) -> Design:
@@ -169,10 +170,12 @@ class Spec:
         wide = self.streamed_columns or columns
         room = min(64, self.batch_size, max(1, 1024 // max(wide, 1))) if self.kind == "iid" else 1
         correlated = wide <= MAX_CORRELATED and self.chains * self.max_nodes * wide**2 <= 2**23
-        return Form(columns, self.slices or room, correlated)
+        return Form(columns, self.nets or self.slices or room, correlated)
 
     def samples(self, n: int) -> int:
         """How many samples make up `n` evaluations."""
+        if self.nets and n:
+            return self.nets << (-(-n // self.nets) - 1).bit_length()
         return -(-n // self.cost)
 
     def axes(self, variable: Variable) -> tuple[str, ...]:

@@ -97,9 +97,11 @@ class Precision:
     def _counts(self, spec: Spec, cap: int) -> Iterator[int]:
         """The samples, or draws a chain, at which to judge: whole batches, and lastly `cap`."""
         batches = spec.batches(max(least_effort(spec), spec.samples(self.min_n or 0)))
+        if spec.nets:
+            batches = 1 << (batches - 1).bit_length()
         while batches * spec.batch_size < cap:
             yield batches * spec.batch_size
-            batches += -(-batches // _GROWTH)
+            batches += batches if spec.nets else -(-batches // _GROWTH)
         yield cap
 
     def _judge(self, result: Any, derived: Derived | None = None) -> Judgement:

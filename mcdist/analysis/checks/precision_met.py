@@ -90,7 +90,10 @@ def judge(precision: Tolerances, result: Any, derived: Derived | None = None) ->
         return Judgement(True, f"Every estimate meets {_describe(precision)}.", factor)
 
     sentences = [f"{_describe(precision)} was not reached."]
-    if factor > 1 and np.isfinite(factor):
+    if factor > 1 and np.isfinite(factor) and record.spec.nets:
+        most = about(max(record.lengths) * factor)
+        sentences.append(f"{shortfall}, which needs n of {most} at most, and less if f is smooth.")
+    elif factor > 1 and np.isfinite(factor):
         spec = record.spec
         done = float(record.moments.count.sum(axis=-1).max(initial=0)) * spec.cost
         unit = " draws a chain" if spec.kind == "chains" else ""
@@ -177,7 +180,7 @@ def _shortfall(precision: Tolerances, record: Record, found: Estimate) -> tuple[
 def _effective(table: pd.DataFrame, record: Record) -> np.ndarray:
     if names := [name for name in ("ess_bulk", "ess_tail", "ess") if name in table]:
         return np.fmin.reduce(table[names].to_numpy(), axis=1)
-    if "n" in table and not record.failures:
+    if "n" in table and not (record.failures or record.spec.nets):
         return table["n"].to_numpy() / record.spec.cost
     return np.full(len(table), record.moments.count.sum(axis=(1, 2)).min())
 

@@ -93,7 +93,8 @@ def effort(record: Record | None) -> dict[str, float]:
     if record is None:
         return {}
     spec, seconds = record.spec, record.notes.get("seconds") or np.nan
-    n = float(record.moments.count.sum()) * spec.cost / spec.cells
+    n = sum(record.lengths) if spec.nets else float(record.moments.count.sum()) * spec.cost
+    n /= spec.cells
     return {"n": n, "seconds": seconds / spec.cells}
 
 

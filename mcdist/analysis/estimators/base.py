@@ -122,6 +122,12 @@ class Cell:
         """The samples, or the draws of all chains, that are in the statistics."""
         return int(self.nodes.count.sum())
 
+    @property
+    def cost(self) -> int:
+        """The evaluations that one sample averages."""
+        spec = self.record.spec
+        return self.record.lengths[self.index] // spec.nets if spec.nets else spec.cost
+
     def labels(self, variable: Variable) -> list[Sequence[Any]]:
         """The labels along each axis of one sample."""
         return axis_labels(self.record.spec, variable)

@@ -26,7 +26,7 @@ def estimate(cell: Cell, request: Request) -> Estimate:
     found = mean.estimate(cell, request)
     if found.table.empty:
         return found
-    frame, count, points = found.table.copy(), cell.count, cell.record.spec.cost
+    frame, count, points = found.table.copy(), cell.count, cell.cost
     volume = cell.settings["volume"]
     layout = cell.record.layout
     wanted = np.concatenate([np.full(v.size, request.wants(v.name)) for v in layout.variables])
@@ -75,12 +75,14 @@ def _by_single_values(
     cell: Cell, found: Estimate, wanted: np.ndarray, request: Request
 ) -> Estimate:
     """The tails judged by the values of f, of which there are many even with few replicates."""
-    count, points = cell.count, cell.record.spec.cost
+    count, points = cell.count, cell.cost
     figures = {name: values[wanted] for name, values in singles.tails(cell).items()}
     findings = [f for f in found.findings if f.code != "tails_unjudged"]
     if count < 100:  # where few replicates differ, the grain sets the error
         findings = [f for f in findings if f.code != "few_hits"]
     if not figures or count * points < FEWEST_SAMPLES:
+        if cell.record.spec.nets:  # a linear scramble gives wild tails to the means of any f
+            findings = [f for f in findings if f.code != "heavy_tails"]
         message = (
             "The tails of f were not judged: that needs about 30 of its values, at most 64 columns "
             "of outputs, and a store that holds the extremes of every batch."
@@ -104,9 +106,9 @@ def grains(cell: Cell) -> np.ndarray:
     """The least error of each column's mean, where its replicates could agree by chance; else 0."""
     hits = _hits(cell)
     # The height of a step is unknown, so each replicate may be out by one point's share.
-    guess = np.abs(cell.total.mean) / cell.record.spec.cost
+    guess = np.abs(cell.total.mean) / cell.cost
     guess = np.where((hits == 0) & _agreed(cell) & (cell.count < _ENOUGH), guess, hits)
-    return np.maximum(guess, singles.jumps(cell) * (cell.record.spec.cost >= _NEAR_NORMAL))
+    return np.maximum(guess, singles.jumps(cell) * (cell.cost >= _NEAR_NORMAL))
 
 
 def _agreed(cell: Cell) -> np.ndarray:
@@ -114,14 +116,12 @@ def _agreed(cell: Cell) -> np.ndarray:
     total = cell.total
     with np.errstate(all="ignore"):
         close = total.high - total.low < _ROUNDING * np.abs(total.mean)
-    return (
-        close & (total.nonfinite == 0) & (cell.count > 1 and cell.record.spec.cost >= _NEAR_NORMAL)
-    )
+    return close & (total.nonfinite == 0) & (cell.count > 1 and cell.cost >= _NEAR_NORMAL)
 
 
 def _hits(cell: Cell) -> np.ndarray:
     """What one more hit would add to each column's mean, if it looks like an event's; else 0."""
-    total, points, volume = cell.total, cell.record.spec.cost, cell.settings["volume"]
+    total, points, volume = cell.total, cell.cost, cell.settings["volume"]
     with np.errstate(all="ignore"):
         hits = np.stack([total.low, total.high, total.mean * cell.count]) / volume * points
         whole = np.isclose(hits, np.round(hits), rtol=1e-13, atol=1e-9).all(axis=0)
@@ -137,14 +137,13 @@ def _reworded(finding: Finding, cell: Cell, value: float, floored: bool) -> Find
         if finding.code == "no_hits" and cell.settings["method"] == "antithetic":
             message += " Pairs also cancel exactly if f is odd about the centre."
         return dataclasses.replace(finding, message=message.replace("One value ", "One replicate "))
-    points, message = cell.record.spec.cost, f"All {cell.count:,} replicates agree exactly"
+    points, message = cell.cost, f"All {cell.count:,} replicates agree exactly"
     if floored:
         message += ". For an indicator that may be chance, so the error is that of one hit."
     elif cell.count < _ENOUGH and points >= _NEAR_NORMAL:
         message += (
             ", which so few can do by chance if f is a step function, so the error is a guess: one "
-            f"point's share of the mean. Run n = {10 * _ENOUGH * points:,} or more, or lower "
-            "points."
+            f"point's share of the mean. {_cure(cell, 10 * _ENOUGH)}."
         )
         if not value.is_integer():
             return Finding("too_short", finding.variable, message)
@@ -153,9 +152,14 @@ def _reworded(finding: Finding, cell: Cell, value: float, floored: bool) -> Find
     return dataclasses.replace(finding, message=message)
 
 
+def _cure(cell: Cell, replicates: int) -> str:
+    if cell.record.spec.nets:
+        return f"Raise nets to {_ENOUGH} or more"
+    return f"Run n = {replicates * cell.cost:,} or more" + ", or lower points" * (cell.cost > 2)
+
+
 def _on_the_count(cell: Cell) -> Iterator[Finding]:
-    count, points = cell.count, cell.record.spec.cost
-    cure = f"Run n = {_ENOUGH * points:,} or more" + ", or lower points" * (points > 2)
+    count, points, cure = cell.count, cell.cost, _cure(cell, _ENOUGH)
     if count == 1:
         message = (
             f"There is one replicate of {points:,} points, and the error is taken between "
@@ -172,6 +176,6 @@ def _on_the_count(cell: Cell) -> Iterator[Finding]:
     elif count >= _PLENTY and cell.settings["method"] == "sobol":
         message = (
             f"{count:,} replicates are more than the error needs. Larger nets would do better for "
-            "the same n: raise points."
+            "the same n: pass nets=32 in place of points, and they grow with n."
         )
         yield Finding("small_nets", None, message, note=True)

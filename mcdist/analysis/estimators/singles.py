@@ -20,7 +20,7 @@ def tails(cell: Cell) -> Figures:
     highest, lowest = _sketch(cell, "above"), _sketch(cell, "below")
     if highest is None or lowest is None:
         return {}
-    volume, samples = cell.settings["volume"], cell.count * cell.record.spec.cost
+    volume, samples = cell.settings["volume"], cell.count * cell.cost
     with np.errstate(all="ignore"):
         centre = cell.total.mean[:, None]
         above, below = highest * volume - centre, lowest * volume + centre
@@ -37,5 +37,5 @@ def jumps(cell: Cell) -> np.ndarray:
     gap = _sketch(cell, "gap")
     if gap is None:
         return np.zeros(cell.record.layout.size)
-    share = cell.settings["volume"] / cell.record.spec.cost / cell.count
+    share = cell.settings["volume"] / cell.cost / cell.count
     return np.where(np.isfinite(gap[:, 0]), gap[:, 0], 0.0) * share

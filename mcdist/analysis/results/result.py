@@ -148,7 +148,7 @@ def heading(result: Result) -> str:
     plural, count = "s" * (most != 1), f"{result.n:,}" + f" to {most:,}" * (most > result.n)
     if spec.kind == "iid":
         unit = "sample" if spec.vectorized else "replicate"
-        words = f"{count} {'evaluation' if spec.cost > 1 else unit}{plural}"
+        words = f"{count} {'evaluation' if spec.cost > 1 or spec.nets else unit}{plural}"
     else:
         of = f" of {spec.chains:,}" if chains < spec.chains else ""
         words = f"{chains:,}{of} chain{'s' * (spec.chains != 1)} x {count} draw{plural}"

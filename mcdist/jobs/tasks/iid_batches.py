@@ -64,6 +64,8 @@ class IIDCell:
     def source(self, index: int) -> Any:
         """What the user's function is given for a stream: its generator, or an integer."""
         spec = self.spec
+        if spec.nets:  # whose scrambles are fixed, so that a batch is known by its place alone
+            return index
         if spec.seeding != "integer":
             return self.streams(index)
         return integer_seed(spec.seed, index if spec.common else index * spec.cells + self.cell)

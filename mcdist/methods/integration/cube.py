@@ -13,6 +13,7 @@ from mcdist.errors import InputError
 from mcdist.jobs.base import Coords, Dims
 from mcdist.jobs.iid import IID
 from mcdist.methods.integration.box import Box
+from mcdist.methods.integration.nets import GrowingNets
 from mcdist.methods.integration.replicates import Piece, Replicated, check_size, spans
 from mcdist.stats import designs
 
@@ -133,6 +134,7 @@ def sobol(
     dim: int,
     *,
     points: int = 256,
+    nets: int | None = None,
     low: Any = None,
     high: Any = None,
     bounds: Any = None,
@@ -141,30 +143,38 @@ def sobol(
     dims: Dims | None = None,
     coords: Coords | None = None,
 ) -> IID:
-    """The integral of f from independent scrambles of a Sobol' net.
+    """The integral of f from independent scrambles of Sobol' points.
 
-    The scramble is Owen's nested one, and the error is taken between scrambles. Put the
-    coordinates that matter most first.
+    The error is taken between scrambles. Put the coordinates that matter most first.
 
     Parameters
     ----------
+    nets : int, optional
+        This many scrambles, from 2 to 1,024, each of which grows along the sequence as n does. For
+        a smooth f the error then falls much faster than 1 / sqrt(n). n is rounded up to `nets`
+        times a power of two, and no draws can be kept. 32 is a good choice.
     points : int
-        Points in the net: a power of two, to a multiple of which n is rounded up. The gain over
-        `crude` grows with it, and not with n, so for a long run raise it towards n / 32. Times
-        `dim`, at most 2**24.
+        Without `nets`, each scramble has this many points, and n adds scrambles. It is a power of
+        two, to a multiple of which n is rounded up. Times `dim`, at most 2**24.
     f, dim, low, high, bounds, batch_size, keep, dims, coords
         As for `crude`, but `dim` is at most 21,201.
 
     Examples
     --------
     >>> import mcdist
-    >>> job = mcdist.methods.sobol(lambda u: u.prod(axis=1), 3, points=4096)
+    >>> job = mcdist.methods.sobol(lambda u: u.prod(axis=1), 3, nets=32)
     >>> result = mcdist.run(job, 10**5, seed=1)
     >>> result.n, round(float(result.summary().loc["x", "mean"]), 4)
-    (102400, 0.125)
+    (131072, 0.125)
     """
     box = Box.of(whole("dim", dim, 1, designs.SOBOL_DIMENSIONS), bounds, low, high)
     points = whole("points", points, 2)
+    if nets is not None:
+        if points != 256:
+            raise InputError(
+                "With nets, each net has n / nets points. Give nets or points, not both."
+            )
+        return GrowingNets(f, box, nets, batch_size, keep, dims, coords)
     bits = points.bit_length() - 1
     if points != 2**bits:
         raise InputError(

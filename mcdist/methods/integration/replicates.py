@@ -55,6 +55,17 @@ def check_size(points: int, dim: int) -> None:
         )
 
 
+def points_in_a_call(batch_size: int | None, dim: int) -> int:
+    if batch_size is None:
+        return max(1, min(VECTOR_BATCH, _CALL_COORDINATES // dim))
+    return whole("batch_size", batch_size, 1, 2**31)
+
+
+def check_integrand(f: Callable[..., Any], params: Mapping[str, Any]) -> None:
+    hint = "It gets the points as one array, shaped (n, dim), and no generator."
+    check_call(f, "f(u, **params)", 1, params, hint)
+
+
 def evaluate(f: Callable[..., Any], inputs: Any, size: int, params: Mapping[str, Any]) -> Arrays:
     """The outputs of f for `size` points."""
     arrays = {name: as_array(name, value) for name, value in named(f(inputs, **params)).items()}
@@ -124,10 +135,7 @@ class Replicated(IID):
         coords: Coords | None,
     ) -> None:
         function("f", f)
-        if batch_size is None:
-            most = max(1, min(VECTOR_BATCH, _CALL_COORDINATES // box.dim))
-        else:
-            most = whole("batch_size", batch_size, 1, 2**31)
+        most = points_in_a_call(batch_size, box.dim)
         super().__init__(
             Averages(f, design, box.volume, most),
             batch_size=max(1, most // design.points),
@@ -148,8 +156,7 @@ class Replicated(IID):
         return f"{self._method}({name}, points={self._cost}, keep={self._keep})"
 
     def _check(self, params: Mapping[str, Any]) -> None:
-        hint = "It gets the points as one array, shaped (n, dim), and no generator."
-        check_call(self._averages.f, "f(u, **params)", 1, params, hint)
+        check_integrand(self._averages.f, params)
 
     def _sketches(self, output: Any) -> Arrays:
         return output.sketches if isinstance(output, Means) else {}

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.records import padding, ranges
+from mcdist.records.assembly.nets import balanced, with_nets
 from mcdist.records.assembly.shares import with_shares
 from mcdist.records.hazard_messages import (
     DUPLICATED,
@@ -72,7 +73,7 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
         shapes=shapes,
         notes={k: None if v != v else v for k, v in seconds.items()} | {"hazards": found} | notes,
     )
-    return with_shares(record)
+    return with_nets(with_shares(record))
 
 
 def _where(tables: Tables, wanted: Callable[[Nodes], np.ndarray]) -> Tables:
@@ -107,6 +108,9 @@ def _common_samples(ledger: Ledger, tables: Tables) -> tuple[Tables, Selection]:
         for lane, lo, hi in (span for nodes in tables.values() for span in spans(nodes)):
             ranges.insert(covers[lane], lo, hi)
 
+    if spec.nets and (covers := [balanced(covers[0])])[0]:
+        lo, hi = covers[0][0]
+        tables = _where(tables, lambda nodes: (nodes.start >= lo) & (nodes.stop <= hi))
     failed, size = _failed(ledger), spec.batch_size
     everywhere = functools.reduce(ranges.common, (failed[cell] for cell in cells))
     done = [(lo * size, min(hi * size, ledger.n)) for lo, hi in covers[0]]
@@ -136,6 +140,8 @@ def _each_alone(ledger: Ledger, tables: Tables) -> tuple[Tables, Selection]:
         cell = nodes.lane // spec.chains
         while (across := (nodes.start < ends[cell]) & (nodes.stop > ends[cell])).any():
             np.minimum.at(ends, cell[across], nodes.start[across])
+    if spec.nets:
+        ends = np.array([end and balanced([(0, end)])[0][1] for end in ends.tolist()])
     tables = _where(tables, lambda nodes: nodes.stop <= ends[nodes.lane // spec.chains])
     lengths = np.minimum(ends * spec.batch_size, ledger.goals).tolist()
     lost = _failed(ledger) if spec.kind == "iid" else {}
