@@ -28,7 +28,7 @@ MAX_TRACKS = 10**6
 def versions() -> dict[str, str]:
     """The libraries, among those in use, whose versions can change a run's numbers."""
     found = {"mcdist": __version__, "python": ".".join(map(str, sys.version_info[:2]))}
-    for name in ("numpy", "scipy", "numba", "randomgen"):
+    for name in ("numpy", "scipy", "numba", "randomgen", "pytensor", "jax", "blackjax"):
         if version := getattr(sys.modules.get(name), "__version__", None):
             found[name] = version
     return found | {"processor": platform.machine()}
