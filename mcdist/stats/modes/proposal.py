@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, special
@@ -40,6 +40,8 @@ class Proposal:
     root: np.ndarray  # lower triangular; the scatter is root @ root.T
     df: np.ndarray
     log_weight: np.ndarray
+    # Functions that between them give the same `distances` sooner, each for some of the pieces.
+    shortcuts: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
 
     @classmethod
     def one(cls, center: np.ndarray, axes: np.ndarray, df: float) -> Proposal:
@@ -60,7 +62,9 @@ class Proposal:
         )
         weights = [p.log_weight + more for p, more in zip(parts, log_weights, strict=True)]
         center, root, df = arrays
-        return cls(center, root, df, np.concatenate(weights))
+        quick = any(part.shortcuts for part in parts)
+        shortcuts = tuple(part.distances for part in parts) if quick else ()
+        return cls(center, root, df, np.concatenate(weights), shortcuts)
 
     @cached_property
     def whitener(self) -> np.ndarray:
@@ -75,6 +79,8 @@ class Proposal:
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """Squared Mahalanobis distances, shaped (piece, point)."""
+        if self.shortcuts:
+            return np.vstack([shortcut(points) for shortcut in self.shortcuts])
         found, step = np.empty((len(self.df), len(points))), max(1, _NUMBERS // self.center.size)
         for at in range(0, len(points), step):
             white = (points[at : at + step] - self.center[:, None]) @ self.whitener
@@ -171,6 +177,14 @@ def bent(logp: LogDensity, shape: Proposal, points: np.ndarray) -> tuple[np.ndar
     return ways[:, ::-1], min(max(count, 2), _MOST_BENT)
 
 
+def _distances(
+    origin: np.ndarray, whitener: np.ndarray, inner: Proposal, points: np.ndarray
+) -> np.ndarray:
+    """From pieces that are those of `inner` in the first whitened directions, and round beyond."""
+    white, rest = np.hsplit((points - origin) @ whitener, [inner.center.shape[1]])
+    return np.fmin(inner.distances(white) + np.einsum("ij,ij->i", rest, rest), 1e300)
+
+
 def in_pieces(
     shape: Proposal, points: np.ndarray, ways: np.ndarray, count: int, rng: np.random.Generator
 ) -> Proposal:
@@ -192,6 +206,14 @@ def in_pieces(
         center = np.tile(shape.center[0] + inner.center @ back[:few], (2, 1))
         root = np.array([_root(piece @ back) for piece in axes])
         weights = np.add.outer(np.log([1 - _TWIN[0], _TWIN[0]]), inner.log_weight).ravel()
+        small = replace(
+            inner,
+            center=np.tile(inner.center, (2, 1)),
+            df=np.tile(inner.df, 2),
+            root=axes[:, :few, :few].swapaxes(1, 2),
+        )
+        shortcut = partial(_distances, shape.center[0], shape.whitener[0] @ ways, small)
+        shortcuts = (shortcut,) if size > 2 * few else ()
         for df in sorted({mixture.df, shape.df[0] if few < size else mixture.df}):
-            found.append(Proposal(center, root, np.full(len(root), df), weights))
+            found.append(Proposal(center, root, np.full(len(root), df), weights, shortcuts))
     return max(found, key=lambda trial: trial.log_density(evenly(points[cut:], 500)).mean())

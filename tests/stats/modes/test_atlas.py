@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,7 +7,7 @@ from scipy import stats
 
 from mcdist.stats.modes.atlas import linked
 from mcdist.stats.modes.climb import climb
-from mcdist.stats.modes.proposal import Proposal
+from mcdist.stats.modes.proposal import Proposal, bent, in_pieces
 from mcdist.stats.modes.summit import survey_summit
 
 
@@ -36,3 +38,22 @@ def test_the_rough_mass_of_a_t_is_right_whatever_its_shape(size, df, seed):
     logp = Proposal.one(np.zeros(size), axes, df).log_density
     peak = climb(logp, None, axes[0], np.abs(axes[1]) / 10, rng)
     assert abs(survey_summit(logp, peak.point, peak.lp, peak.width, rng).log_mass) < 0.7
+
+
+def test_a_bend_is_found_in_many_dimensions_and_fitted_in_pieces():
+    rng = np.random.default_rng(1)
+    turn, z = np.linalg.qr(rng.normal(size=(12, 12)))[0], rng.normal(size=(2000, 12))
+    z[:, 1] += z[:, 0] ** 2 - 1
+
+    def logp(x):
+        z = x @ turn.T
+        return -0.5 * ((z * z).sum(axis=1) - z[:, 1] ** 2 + (z[:, 1] - z[:, 0] ** 2 + 1) ** 2)
+
+    points, ball = z @ turn, Proposal.one(np.zeros(12), np.eye(12), 1000)
+    ways, count = bent(logp, ball, points[:64])
+    assert count == 2
+    assert np.linalg.norm(turn[2:] @ ways[:, :2]) < 0.01
+    pieces = in_pieces(ball, points, ways, count, rng).guarded()
+    assert np.var(logp(points) - pieces.log_density(points)) < 0.3
+    slow = replace(pieces, shortcuts=())
+    np.testing.assert_allclose(pieces.distances(points), slow.distances(points))
