@@ -206,14 +206,19 @@ def test_the_command_takes_the_file_that_holds_logp(tmp_path, capsys):
 
 
 def test_a_models_job_is_searched_and_weighed():
-    jnp = pytest.importorskip("jax.numpy")
+    numpyro = pytest.importorskip("numpyro")
+    law = numpyro.distributions
 
-    def logp(x):
-        return jnp.logaddexp(jnp.log(3.0) - (x - 12) ** 2 / 2, -((x + 12) ** 2) / 2)
+    def model():
+        a = numpyro.sample("a", law.Normal(0, 3))
+        numpyro.sample("s", law.Gamma(4, 8))
+        numpyro.sample("y", law.Normal(a * a, 0.5), obs=9.0)
 
-    job = mcdist.models.from_jax(logp, lambda rng: rng.normal(0, 5))
-    found = missing_mass(
-        {"x": RNG(1).normal(-12, 1, (2, 500))}, job, search=searched(job, None, 12)
-    )
-    assert max(scores(found, "missing", 0.75), scores(found, "mean", 6)) < 4
-    assert scores(found, "log_mass", np.log(4 * np.sqrt(2 * np.pi))) < 4
+    grid = np.linspace(2, 4, 2001)
+    density = stats.norm.pdf(grid, 0, 3) * stats.norm.pdf(9, grid**2, 0.5)
+    a = RNG(1).choice(grid, (2, 500), p=density / density.sum()) + RNG(2).normal(0, 1e-3, (2, 500))
+    draws, job = {"a": a, "s": RNG(3).gamma(4, 1 / 8, (2, 500))}, mcdist.models.from_numpyro(model)
+    found = missing_mass(draws, job, search=searched(job, None, 12))
+    assert max(scores(found, "missing", 0.5), scores(found, "mean", [0, 0.5])) < 4
+    assert scores(found, "log_mass", np.log(2 * density.sum() / 1000)) < 4
+    assert scores(missing_mass(draws, job), "log_mass", np.log(density.sum() / 1000)) < 4
