@@ -12,7 +12,7 @@ import numpy as np
 
 from mcdist.analysis.draws.columns import Source, sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, record_of, refuse_weighted, select
-from mcdist.analysis.estimators.base import Cell, Request
+from mcdist.analysis.estimators.base import Cell, Request, every_row
 from mcdist.analysis.estimators.mean import MOST_RANKED
 from mcdist.arguments import names_asked
 from mcdist.errors import InputError
@@ -112,17 +112,26 @@ def find_panels(x: Any, var_names: Names, sel: Selection, most: int) -> tuple[li
     cells = list(_cells(record, sel or {}))
     if not cells:
         raise InputError("The result has no draws yet. Resume the run first.")
-    rows = _rows({v.name: cells[0][0].names(v) for v in record.layout.variables}, wanted)
+    rows = _rows(every_row(record), wanted)
+    elements = [
+        {name: i for names in every_row(cell.record).values() for i, name in enumerate(names)}
+        for cell, _ in (cells if record.shapes else cells[:1])
+    ]
+    pairs = [
+        (name, variable, own[name], *pair)
+        for name, variable, _ in rows
+        for pair, own in zip(cells, itertools.cycle(elements))
+        if name in own
+    ]
     panels = []
-    pairs = itertools.islice(itertools.product(rows, cells), most)
-    for (name, variable, element), (cell, where) in pairs:
+    for name, variable, element, cell, where in pairs[:most]:
         # A failed replicate leaves a placeholder among the draws, but not in the batch means.
         holes = record.spec.kind == "iid" and record.failures
         whole = record.draws and cell.count <= MOST_RANKED and not holes
         source = cell.source(variable) if whole else None
         chains = record.chain_ids[cell.alive]
         panels.append(Panel(name, variable, element, chains, where, source, cell))
-    return panels, len(rows) * len(cells)
+    return panels, len(pairs)
 
 
 def _rows(

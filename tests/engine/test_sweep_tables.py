@@ -9,6 +9,7 @@ import pytest
 import mcdist
 from mcdist.analysis.estimators import mean_cells
 from mcdist.errors import InputError, OutputError
+from mcdist.plot.panels import find_panels
 
 ROWS = [{"size": 5, "sd": 2.0}, {"size": 10, "sd": 1.0}, {"size": 5, "sd": 1.0}]
 
@@ -135,10 +136,14 @@ def test_chains_of_different_sizes_are_padded():
         dims={"x": "site"},
         coords={"site": list("abc")},
     )
-    result = run(job, 500, {"dim": [1, 3]})
+    result = run(job, lambda dim: 400 + 100 * dim, {"dim": [1, 3]})
     report = result.check()
     assert report.ok and list(report.table.index)[1:3] == [("x[a]", 3), ("x[b]", 3)]
     assert mcdist.rhat(result)["x"].notnull().sum() == 4
+    alone = run(job, 500, {"dim": [1]})
+    assert mcdist.rhat(result)["x"][0, 0] == mcdist.rhat(alone)["x"].item()
+    panels, count = find_panels(result, None, None, 9)
+    assert count == 4 and [panel.series.longest for panel in panels] == [500, 700, 700, 700]
 
 
 def test_a_shape_must_not_change_within_a_cell():

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis.draws.columns import sources
+from mcdist.analysis.draws.columns import Source, sources
 from mcdist.analysis.draws.inputs import as_dataset, choose, has_groups, record_of, select
 from mcdist.analysis.estimators import mean_chains
 from mcdist.analysis.estimators.base import Estimate, Request, estimate_cell, every_row
@@ -17,7 +17,9 @@ from mcdist.analysis.estimators.cells import cells_of
 from mcdist.analysis.findings import listed, printable
 from mcdist.errors import InputError, warn
 from mcdist.io.results.datasets import label
+from mcdist.records.cells import words
 from mcdist.records.kinds import traits
+from mcdist.records.padding import corner
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
 
@@ -41,14 +43,14 @@ def reduce_draws(
     tail = () if lags is None else (lags,)
     values: dict[str, np.ndarray] = {}
     reasons: dict[str, list[str]] = {}
-    for source in sources(draws):
-        names, done = np.array(source.names), 0
-        out = values[source.name] = np.full((len(names), *tail), np.nan)
+    for source, where, suffix in _unpadded(record_of(x), draws):
+        names, done = np.array([name + suffix for name in source.names]), 0
+        out = np.full((len(names), *tail), np.nan)
         for series in source.series():
             columns = np.arange(done, done := done + series.columns)
             finite, varies = np.isfinite(series.values).all(axis=1), series.varies()
-            if series.longest < shortest:
-                faults = {f"it needs chains of {shortest} draws or more": columns}
+            if series.longest < (least := max(shortest, lags or 0)):
+                faults = {f"it needs chains of {least} draws or more": columns}
             elif series.chains < fewest_chains:
                 faults = {f"this method needs {fewest_chains} chains": columns}
             else:
@@ -58,12 +60,37 @@ def reduce_draws(
                 out[columns[finite & ~varies]] = constant
                 if varies.any():
                     out[columns[varies]] = statistic(series[varies])
-            for reason, where in faults.items():
-                reasons.setdefault(reason, []).extend(names[where])
+            for reason, faulty in faults.items():
+                reasons.setdefault(reason, []).extend(names[faulty])
+        if not where:
+            values[source.name] = out
+            continue
+        if source.name not in values:
+            values[source.name] = np.full((*draws[source.name].shape[2:], *tail), np.nan)
+        values[source.name][where] = out.reshape(values[source.name][where].shape)
     clauses = [f"for {listed(names)}, since {why}" for why, names in reasons.items() if names]
     if clauses:
         warn(printable(f"{what} is NaN {'; and '.join(clauses)}."))
     return _like(x, _labelled(draws, values, lags))
+
+
+def _unpadded(
+    record: Record | None, draws: xr.Dataset
+) -> Iterator[tuple[Source, tuple[Any, ...], str]]:
+    """Each variable whole, or if it is padded each cell's own part, its place, and words for it."""
+    if record is None or not record.padded:
+        yield from ((source, (), "") for source in sources(draws))
+        return
+    design, lengths = record.spec.design, record.lengths
+    for cell in range(design.size):
+        shapes = dict(
+            zip(record.layout.columns, record.shapes[cell] if record.shapes else (), strict=False)
+        )
+        for name in map(str, draws.data_vars):
+            where = (*design.place(cell).values(), *corner(shapes.get(name, ())))
+            own = draws[name][(slice(None), slice(lengths[cell]), *where)]
+            for source in sources(own.to_dataset()):
+                yield source, where, f" at {words(design.labels(cell))}"
 
 
 def from_summary(x: Any, var_names: Any, column: str) -> Any:

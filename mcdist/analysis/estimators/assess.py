@@ -15,6 +15,7 @@ from mcdist.analysis.estimators import mean_cells, mean_chains, weighted_draws
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, estimate_cell
 from mcdist.analysis.findings import Finding, in_order
 from mcdist.errors import InputError, spelt
+from mcdist.records.assembly.cut import cut
 from mcdist.records.cells import Design
 from mcdist.records.kinds import LOG_WEIGHT
 from mcdist.records.record import Record
@@ -47,23 +48,35 @@ def _of_draws(x: Any, request: Request) -> Estimate:
 def _of_record(record: Record, request: Request) -> Estimate:
     spec = record.spec
     request = dataclasses.replace(request, chance=request.chance / spec.cells)
-    if mean_cells.serves(record, request):
-        found, cell = mean_cells.estimate(record, request)
-    else:
-        cells = [estimate_cell(Cell(record, index), request) for index in range(spec.cells)]
-        frame, cell = _joined([one.table for one in cells])
-        aside = dict.fromkeys(name for one in cells for name in one.aside)
-        found = Estimate(frame, [f for one in cells for f in one.findings], list(aside))
-    frame = found.table
+    parts = list(_parts(record, request))
+    cell = np.concatenate([cells for _, cells in parts])
+    order = np.argsort(cell, kind="stable")
+    frame, cell = _joined([part.table for part, _ in parts])[0].iloc[order].copy(), cell[order]
+    findings = [finding for part, _ in parts for finding in part.findings]
+    aside = list(dict.fromkeys(name for part, _ in parts for name in part.aside))
     if "nonfinite" in frame:
         frame["nonfinite"] = frame["nonfinite"].fillna(0).astype(np.int64)
     if record.extents or (record.notes.get("until") or {}).get("each_cell"):
         frame["n"] = np.array(record.lengths)[cell] * spec.cost
     if record.failures:
         frame["failed"] = np.bincount([f.cell for f in record.failures], None, spec.cells)[cell]
-    found = Estimate(_indexed(frame, cell, spec.design), found.findings, found.aside)
+    found = Estimate(_indexed(frame, cell, spec.design), findings, aside)
     found = rows_asked(found, request, list(record.layout.columns))
     return Estimate(found.table, [*_failures(record), *_once(found.findings)], found.aside)
+
+
+def _parts(record: Record, request: Request) -> Iterator[tuple[Estimate, np.ndarray]]:
+    """The estimates of every cell, several at once where that can be done, and each row's cell."""
+    for cells in mean_cells.alike(record):
+        if len(cells) > 1:
+            group = cut(record, cells) if record.padded or record.failures else record
+            if mean_cells.serves(group, request):
+                found, places = mean_cells.estimate(group, request)
+                yield found, np.array(cells)[places]
+                continue
+        for cell in cells:
+            found = estimate_cell(Cell(record, cell), request)
+            yield found, np.full(len(found.table), cell)
 
 
 def rows_asked(found: Estimate, request: Request, known: list[str]) -> Estimate:

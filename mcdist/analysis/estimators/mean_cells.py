@@ -19,15 +19,25 @@ from mcdist.stats.streaming.moments import Form, Moments, empty
 _NUMBERS_AT_ONCE = 2**19
 
 
+def alike(record: Record) -> list[list[int]]:
+    """The cells, in groups that have the same samples and shapes."""
+    spec = record.spec
+    if spec.kind != "iid" or any(settings != {"kind": "mean"} for settings in spec.estimators):
+        return [[cell] for cell in range(spec.cells)]
+    failed = {failure.cell for failure in record.failures}
+    groups: dict[object, list[int]] = {}
+    for cell in range(spec.cells):
+        key = record.extents[cell : cell + 1], record.shapes[cell : cell + 1]
+        groups.setdefault(cell if cell in failed else key, []).append(cell)
+    return list(groups.values())
+
+
 def serves(record: Record, request: Request) -> bool:
-    """Whether the cells are alike in all but their numbers, and their draws are not needed."""
-    spec, moments = record.spec, record.moments
-    if spec.kind != "iid" or spec.cells < 2 or record.padded or record.failures:
-        return False
+    """Whether a record of cells that are `alike` can be judged without its draws."""
+    moments = record.moments
     blocks, count = int(np.count_nonzero(moments[0].slice_count)), moments[0].count.sum()
     return (
-        all(settings == {"kind": "mean"} for settings in spec.estimators)
-        and any(map(request.wants, record.layout.columns))
+        any(map(request.wants, record.layout.columns))
         and request.interval != "hoeffding"
         and not (record.draws and mean_iid.wants_draws(blocks, count, request))
         and count >= mean_iid.FEWEST

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from mcdist.io.readers.text import MISSING, Text, is_number, read_text, spelling
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _WHOLE = re.compile(r"[-+]?\d+")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
 _ROW_NUMBERS = ("", "Unnamed: 0")  # what pandas and R call them
 
 
@@ -41,7 +43,7 @@ def read_design(path: Path) -> list[dict[str, Any]]:
     numeric = [i for i, cells in columns.items() if _is_numeric(text, names[i], cells, [*rows])]
     values: dict[int, list[Any]] = dict(columns)
     for i, found in zip(numeric, numbers_in(text, dialect, [*rows], numeric).T, strict=True):
-        spelt = [spelling(cell) for cell in columns[i]]
+        spelt = [*map(_ungrouped, map(spelling, columns[i]), found)]
         if all(cell.lower() in ("true", "false") for cell in columns[i]):
             values[i] = [bool(number) for number in found]
         elif all(map(_WHOLE.fullmatch, spelt)):
@@ -49,6 +51,11 @@ def read_design(path: Path) -> list[dict[str, Any]]:
         else:
             values[i] = found.tolist()
     return [dict(zip(shown, row, strict=True)) for row in zip(*values.values(), strict=True)]
+
+
+def _ungrouped(cell: str, number: float) -> str:
+    """A cell without its marks, if they were read as marks of thousands."""
+    return re.sub("[.,]", "", cell) if _THOUSANDS.fullmatch(cell) and abs(number) >= 1000 else cell
 
 
 def _filled(line: str, separator: str) -> int:
@@ -83,7 +90,8 @@ def _dialect(text: Text) -> Dialect:
 
 
 def _row(text: Text, dialect: Dialect, at: int) -> list[str]:
-    fields = [field.strip() for field in split(text.lines[at], dialect.separator)]
+    line = unicodedata.normalize("NFC", text.lines[at])  # so that a label has one spelling
+    fields = [field.strip() for field in split(line, dialect.separator)]
     needed = max(i + 1 for i, name in enumerate(["?", *(dialect.names or [])[1:]]) if name)
     if len(fields) < needed or any(fields[dialect.width :]):
         raise InputError(

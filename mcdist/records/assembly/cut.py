@@ -47,7 +47,7 @@ def cut(record: Record, cells: Sequence[int]) -> Record:
             shape, dtype = variable.shape, np.dtype(bool) if whole else dtype
         length = sum(hi - lo for lo, hi in runs)
         view = _View(array, cells, (len(cells), array.shape[1], length, *shape), dtype)
-        return view[:] if isinstance(array, np.ndarray) else view
+        return view[:] if isinstance(array, np.ndarray) and len(cells) == 1 else view
 
     return dataclasses.replace(
         record,

@@ -32,6 +32,8 @@ def test_spellings_of_one_table(tmp_path, text, encoding):
     ("text", "rows"),
     [
         ("T\n2,5\n3,25\n", [{"T": 2.5}, {"T": 3.25}]),
+        ('n,rho\n"2,000",1.250\n1,0.5\n', [{"n": 2000, "rho": 1.25}, {"n": 1, "rho": 0.5}]),
+        ("rule\nThe\u0301il\n", [{"rule": "Th\xe9il"}]),
         ("rule\nfifo\nlast in\n", [{"rule": "fifo"}, {"rule": "last in"}]),
         ("rule,robust\nols,TRUE\n", [{"rule": "ols", "robust": True}]),
     ],
