@@ -88,6 +88,7 @@ class Driver:
         self._hazards.give_up(stored=done)
         held_up = "" if done else self._reporter.held_up()
         notes = {"untested": self._hazards.untested, "held_up": held_up}
+        notes["timings"] = ", ".join(sorted(self._repeater.timings))
         return {name: words for name, words in notes.items() if words}
 
     @property

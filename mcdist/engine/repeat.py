@@ -20,12 +20,13 @@ import numpy as np
 
 from mcdist.engine.runner.listening import perform
 from mcdist.engine.schedule import Pace
+from mcdist.engine.timings import is_timing, reads_clock
 from mcdist.engine.witnesses import Witness, Witnesses
-from mcdist.jobs.introspection import values_put_back
 from mcdist.jobs.seeding import globals_put_back
 from mcdist.jobs.tasks.chain_batches import REHEARSED_STEPS
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import Halt, place
+from mcdist.jobs.traces import values_put_back
 from mcdist.records import hazard_messages
 from mcdist.records.work import Outcome, Span, Task, Work
 
@@ -58,6 +59,7 @@ class Repeater:
         self.program, self.spec, self.pace, self.halt = program, program.spec, pace, halt
         self.witnesses = Witnesses(program, pace)
         self._seen: set[str] = set()  # the suspicions that the repeated work raised too
+        self.timings: set[str] = set()  # outputs that differed, as measured times must
 
     def test(self, elapsed: float, suspicions: list[str]) -> Verdict:
         """A suspicion is cleared if work that raises it again gives the same numbers."""
@@ -122,15 +124,33 @@ class Repeater:
         return outcome
 
     def _compare(self, witness: Witness, span: Span) -> str:
-        works = self._do(Task((span,), witness.n, whole=True)).works
+        outcome = self._do(Task((span,), witness.n, whole=True))
+        works = outcome.works
         again = next((work for work in works if work.short == witness.work.short), Work())
         if new := {f.stream: f for f in again.failures if f.stream not in witness.failed}:
             raise _Untested(f"in this process it raised {next(iter(new.values())).error}")
         far = witness.host not in ("", platform.node())
-        found = _disagreement(witness.work, again, far, whole=span == witness.span)
-        if found is None:
-            return ""
-        names, first, stop = found
+        timings = self._timings(again, outcome.seconds)
+        for name, first, stop in _disagreements(witness.work, again, far, span == witness.span):
+            if name not in timings:
+                return self._words(witness, name, first, stop)
+            self.timings.add(name)
+        return ""
+
+    def _timings(self, work: Work, seconds: float) -> set[str]:
+        """The outputs that report how long the work took. Some other output must vouch for it."""
+        if work.nodes is None:
+            return set()
+        moments, found = work.nodes.moments, set()
+        for name, columns in work.layout.columns.items():
+            low, high = moments.low[..., columns], moments.high[..., columns]
+            if low.size and is_timing(name, low.min(), high.max(), seconds):
+                found.add(repr(name))
+        some = 0 < len(found) < len(work.layout.variables)
+        return found if some and reads_clock(self.program.reached) else set()
+
+    def _words(self, witness: Witness, names: str, first: int, stop: int) -> str:
+        span = witness.span
         cell, streams = self.spec.track(span.track)
         if self.spec.kind == "iid":
             size = 1 if self.spec.vectorized else self.spec.batch_size
@@ -153,14 +173,15 @@ class Repeater:
             yield
 
 
-def _disagreement(old: Work, new: Work, far: bool, whole: bool) -> tuple[str, int, int] | None:
+def _disagreements(old: Work, new: Work, far: bool, whole: bool) -> Iterator[tuple[str, int, int]]:
     """The outputs that differ by more than rounding, and the batches of the first such node."""
     if old.nodes is None or new.nodes is None:
-        return None
+        return
     first = int(new.nodes.start[0])
     shapes = [[(v.name, v.shape, v.size) for v in work.layout.variables] for work in (old, new)]
     if shapes[0] != shapes[1]:
-        return "the names or shapes of its outputs", first, first + 1
+        yield "the names or shapes of its outputs", first, first + 1
+        return
     rows = {tuple(key): row for row, key in enumerate(old.nodes.keys.tolist())}
     keys = map(tuple, new.nodes.keys.tolist())
     pairs = [(rows[key], row) for row, key in enumerate(keys) if key in rows]
@@ -168,7 +189,7 @@ def _disagreement(old: Work, new: Work, far: bool, whole: bool) -> tuple[str, in
     for one, other in zip(old.layout.variables, new.layout.variables, strict=True):
         # A type may widen as more samples are seen, but not from one precision to another.
         if one.dtype != other.dtype and whole and {one.dtype, other.dtype} <= _ROUNDING.keys():
-            return f"the type of {one.name!r} ({one.dtype}, then {other.dtype})", first, first + 1
+            yield f"the type of {one.name!r} ({one.dtype}, then {other.dtype})", first, first + 1
         columns, rounding = old.layout.columns[one.name], _ROUNDING.get(one.dtype, (1e-11,) * 2)
         x, y = (
             np.stack([m.mean, m.sd, m.low, m.high])[..., columns] for m in (a.moments, b.moments)
@@ -178,5 +199,4 @@ def _disagreement(old: Work, new: Work, far: bool, whole: bool) -> tuple[str, in
             same = (abs(x - y) <= rounding[far] * size) | (x == y) | ((x != x) & (y != y))
         if not (agree := same.all(axis=(0, 2))).all():
             row = int(np.argmin(agree))
-            return repr(one.name), int(a.start[row]), int(a.stop[row])
-    return None
+            yield repr(one.name), int(a.start[row]), int(a.stop[row])

@@ -182,37 +182,6 @@ def shares(state: Any, others: list[Any]) -> bool:
     return False
 
 
-@contextlib.contextmanager
-def values_put_back(reached: list[Any]) -> Iterator[None]:
-    """Undo what the body does to the globals, objects and small containers that a job reaches."""
-    named: list[tuple[dict[str, Any], str]] = []
-    containers: list[Any] = []
-    for item in reached:
-        if type(item) is types.FunctionType and is_users(item):
-            stored = {name for code in codes(item.__code__) for name in code.co_names}
-            named += [(item.__globals__, name) for name in stored if name in item.__globals__]
-        elif isinstance(item, types.ModuleType):
-            named += [(vars(item), name) for name in vars(item) if is_users_module(item)]
-        elif type(item) in (dict, list, set) and len(item) <= _MOST_ITEMS:
-            containers.append(item)
-        elif is_users(type(item)) and type(getattr(item, "__dict__", None)) is dict:
-            containers.append(vars(item))
-    values, copies = [home[name] for home, name in named], [one.copy() for one in containers]
-    try:
-        yield
-    finally:
-        for (home, name), value in zip(named, values, strict=True):
-            home[name] = value
-        for one, old in zip(containers, copies, strict=True):
-            if _identities(one) != _identities(old):
-                one.clear()
-                (one.extend if type(one) is list else one.update)(old)
-
-
-def _identities(container: Any) -> list[int]:
-    return list(map(id, container.values() if type(container) is dict else container))
-
-
 def fingerprints(root: Any, data: bool = True) -> dict[str, str]:
     """Hashes of the user's `code` and of the `data` it holds. Comments and layout do not count."""
     code_hash, data_hash = hashlib.sha256(), hashlib.sha256()

@@ -115,3 +115,20 @@ def test_a_repeat_that_hangs_is_given_up(monkeypatch):
 
 def test_chains_that_repeat_pass():
     assert not {"hazard", "not_repeated"} & {*codes(run(Chains(ar1, dispersed)))}
+
+
+def timed(noise):
+    def study(rng):
+        began = time.perf_counter()
+        estimate = rng.random(1000).mean()
+        return {"estimate": estimate, "fit_time": time.perf_counter() - began + noise()}
+
+    return once(study)
+
+
+def test_a_measured_time_is_a_note_and_a_simulated_one_is_compared():
+    found = codes(run(timed(lambda: 0)))
+    assert "not_repeated" in found
+    assert "hazard" not in found
+    with pytest.warns(MonteCarloWarning, match="in 'fit_time'"):
+        assert "hazard" in codes(run(timed(lambda: 100 + np.random.default_rng().random())))

@@ -78,6 +78,9 @@ def _run_findings(record: Record) -> Iterator[Finding]:
     if why := notes.get("untested"):
         message = f"No work was computed twice to test that the job repeats, since {why}."
         yield Finding("not_repeated", None, message, note=True)
+    if names := notes.get("timings"):
+        message = f"{names} seems to be a measured time, so it and the digest will not repeat."
+        yield Finding("not_repeated", None, message, note=True)
     until = notes.get("until")
     if until and not until.get("met"):
         yield Finding("precision_unmet", None, str(until.get("reason")))

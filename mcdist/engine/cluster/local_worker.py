@@ -13,7 +13,7 @@ from typing import Any
 
 from mcdist.engine.cluster.local import CANNOT_START, UNWATCHED
 from mcdist.engine.runner import guard
-from mcdist.engine.runner.handle import Runner
+from mcdist.engine.runner.plain import new_runner
 
 _CONFIG = UNWATCHED | {"distributed.worker.http.routes": [], "distributed.worker.preload": []}
 
@@ -36,7 +36,7 @@ def _leave_with_parent() -> None:
 
 
 async def _serve() -> None:
-    runner = Runner()  # first, so that it imports while this process does
+    runner = new_runner()  # first, so that it imports while this process does
     import dask
     import distributed
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -56,8 +55,6 @@ class Placement(contextlib.ExitStack):
         # Nor can this process be sure to end a call of its own that outlasts a timeout.
         self.at_once = timed or (self.workers != 1 and (recording or not self.automatic))
         self.optional = self.automatic and not timed  # whether the run may come back here
-        if timed and os.name != "posix":
-            raise InputError("timeout needs Linux or macOS. On Windows, use WSL.")
         self.cores = options.cores()
         self.remote: Remote | None = None
         self.local: Workers | None = None
@@ -81,8 +78,6 @@ class Placement(contextlib.ExitStack):
         from mcdist.engine.runner import shipping
 
         try:
-            if os.name != "posix" and self.client is None:
-                raise InputError("Local workers need Linux or macOS. On Windows, use WSL.")
             self._payload = self._payload or shipping.dump(program, self._context, not self.client)
         except InputError as error:
             if not self.optional:

@@ -13,6 +13,8 @@ from mcdist.engine.cluster.on_scheduler import END
 from mcdist.engine.runner import wire
 from mcdist.engine.runner.beacon import Call, Death
 from mcdist.engine.runner.handle import Gone, Runner
+from mcdist.engine.runner.plain import new_runner
+from mcdist.engine.runner.stand_in import FACTS
 
 IDLE_SECONDS = 60.0
 """How long a runner waits for its client's next run."""
@@ -80,7 +82,8 @@ class Station:
             runner = self._take(name, owner)
             if runner.run != name:
                 runner.look_within(timeout / 10)
-                runner.load(name, payload, watch)
+                facts = {fact: getattr(self.worker, fact) for fact in FACTS}
+                runner.load(name, payload, facts, watch)
             answer = runner.ask(wire.TASK, [task], watch)
             with self._changed:
                 if not run.over:
@@ -106,7 +109,7 @@ class Station:
                     if timer := self._timers.pop(runner, None):
                         timer.cancel()
             if runner is None or runner.alive:
-                runner = runner or Runner()
+                runner = runner or new_runner()
                 runner.owner = owner
                 return runner
             runner.close()

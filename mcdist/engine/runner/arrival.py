@@ -21,6 +21,7 @@ import numpy as np
 from mcdist.engine.runner.context import Context
 from mcdist.jobs.introspection import is_users_module
 from mcdist.jobs.tasks.program import Program
+from mcdist.jobs.traces import keep_only
 
 
 @dataclass
@@ -108,6 +109,8 @@ def unpacked(payload: bytes | bytearray) -> Iterator[tuple[Parcel, Program]]:
             for name, members in more:
                 fill(module(name), members)
         program.handover.shared, program.handover.travelling = unpickler.load(), True
+        for kind, names in unpickler.load():  # cloudpickle reuses the classes of an earlier run
+            keep_only(kind, names)
         del unpickler, buffer, payload
         with parcel.context.reporting():
             yield parcel, program
@@ -164,6 +167,15 @@ def member(name: str, attribute: str) -> Any:
 
 def cached_function(fn: Any, settings: dict[str, Any]) -> Any:
     return functools.lru_cache(**settings)(fn)
+
+
+def dispatcher(default: Any) -> Any:
+    return functools.singledispatch(default)
+
+
+def register(dispatching: Any, registry: dict[type, Any]) -> None:
+    for kind, fn in registry.items():
+        dispatching.register(kind, fn)
 
 
 def cached_property(fn: Any, name: str) -> Any:

@@ -113,7 +113,7 @@ class Context:
 
             for name in _LIBRARIES.keys() & sys.modules.keys():
                 configure(name)
-            hook = _AfterImport(_LIBRARIES.keys() - sys.modules.keys(), configure)
+            hook = AfterImport(_LIBRARIES.keys() - sys.modules.keys(), configure)
             sys.meta_path.insert(0, hook)
             undo.callback(sys.meta_path.remove, hook)
             yield
@@ -136,7 +136,7 @@ class Context:
             yield
 
 
-class _AfterImport:
+class AfterImport:
     """An import hook that calls `then` once one of the modules in `names` has been run."""
 
     def __init__(self, names: set[str], then: Callable[[str], None]) -> None:

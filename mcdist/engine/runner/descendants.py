@@ -12,6 +12,7 @@ from collections.abc import Iterable
 
 _LISTED = os.path.exists("/proc/thread-self/children")
 _POLLS_STOPPED = 10
+_CLUSTERS_THREADS = ("mcdist-", "Dask", "AsyncProcess", "asyncio", "IO loop")
 
 
 def children(pid: int, thread: int | None = None) -> set[int]:
@@ -66,21 +67,30 @@ class Stillness:
 
 
 class Started:
-    """The processes that the job starts while it runs in the caller's own thread."""
+    """The processes that the job starts while it runs in the caller's own thread.
+
+    If that is the main thread, threads that begin meanwhile are taken to be the job's too.
+    """
 
     def __init__(self) -> None:
         self._thread = threading.get_native_id()
         self._before: set[int] | None = None
+        self._older: set[threading.Thread] = set()
 
     def watch(self) -> None:
         if self._before is None and _LISTED:
             self._before = children(os.getpid(), self._thread)
+            self._older = set(threading.enumerate())
 
     def end(self, held_too: bool = True) -> None:
         """End them. Without `held_too`, spare those that the program keeps for its later use."""
         if self._before is None:
             return
         new = children(os.getpid(), self._thread) - self._before
+        if self._thread == threading.main_thread().native_id:
+            for thread in set(threading.enumerate()) - self._older:
+                if thread.native_id and not thread.name.startswith(_CLUSTERS_THREADS):
+                    new |= children(os.getpid(), thread.native_id)
         if not held_too:  # subprocess lists the running children whose objects were dropped
             dropped = getattr(sys.modules.get("subprocess"), "_active", None) or ()
             new &= {child.pid for child in dropped}

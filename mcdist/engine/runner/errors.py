@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import pickle
 import traceback
 
@@ -20,10 +21,11 @@ class Shipped(Exception):
 
     @classmethod
     def of(cls, error: BaseException) -> Shipped:
-        try:
-            pickled = cloudpickle.dumps(error)
-        except Exception:
-            pickled = b""
+        pickled = b""
+        # By name if it can be: a class that came back whole would overwrite the caller's.
+        for dumps in (pickle.dumps, cloudpickle.dumps):
+            with contextlib.suppress(Exception):
+                pickled = pickled or dumps(error)
         words, notes = f"{type(error).__name__}: {error}", getattr(error, "__notes__", [])
         return cls(pickled, words, notes, "".join(traceback.format_exception(error)))
 

@@ -12,6 +12,7 @@ import mmap
 import os
 import select
 import signal
+import socket
 import sys
 import time
 
@@ -37,7 +38,8 @@ def die_with_parent() -> None:
 def leave_signals_to_the_client() -> None:
     """A batch system signals every process of a job. The client decides what that means."""
     for name in _FROM_BATCH_SYSTEMS:
-        signal.signal(getattr(signal, name), lambda *_: None)
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: None)
 
 
 def main(channel: int, shared: int, lifeline: int) -> None:
@@ -56,7 +58,8 @@ def main(channel: int, shared: int, lifeline: int) -> None:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         from mcdist.engine.runner.serve import serve
 
-        serve(channel, beacon)
+        os.set_inheritable(channel, False)
+        serve(socket.socket(fileno=channel), beacon)
     os.close(channel)
     beacon[PID] = runner
     leave_signals_to_the_client()

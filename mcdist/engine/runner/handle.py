@@ -15,6 +15,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from typing import Any
 
 from mcdist.engine.runner import wire
 from mcdist.engine.runner.beacon import CALL, GUARD, PID, SHARED_BYTES, STATUS, STREAM, Call, Death
@@ -28,10 +29,6 @@ THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
-_BOOT = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
-    "from mcdist.engine.runner.starter import main; main()"
-)
 _LOOK_SECONDS = 0.25
 
 
@@ -39,7 +36,7 @@ class Gone(Exception):
     """Raised with the `Death` of a runner."""
 
 
-def _environment() -> dict[str, str]:
+def environment() -> dict[str, str]:
     found = os.environ | dict.fromkeys(THREAD_VARIABLES, "1")
     found.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask's nanny sets it, and it slows NumPy
     return found
@@ -47,6 +44,12 @@ def _environment() -> dict[str, str]:
 
 def _path() -> list[str]:
     return [os.fspath(folder) for folder in sys.path]
+
+
+def python_command(module: str) -> list[str]:
+    """The command that calls a module's `main`, with this process's path."""
+    boot = f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); from {module} import main"
+    return [sys.executable, "-P", "-c", f"{boot}; main()", json.dumps(_path())]
 
 
 class _Starter:
@@ -64,9 +67,9 @@ class _Starter:
                 self._end()
                 self._requests, theirs = socket.socketpair()
                 with theirs:
-                    command = [sys.executable, "-P", "-c", _BOOT, json.dumps(_path())]
+                    command = python_command("mcdist.engine.runner.starter")
                     self._process = subprocess.Popen(
-                        command, stdin=theirs.fileno(), env=_environment(), process_group=0
+                        command, stdin=theirs.fileno(), env=environment(), process_group=0
                     )
             with contextlib.suppress(ConnectionError):  # the runner will be seen to have died
                 socket.send_fds(self._requests, [b"."], descriptors)
@@ -96,15 +99,21 @@ class Runner:
     def __init__(self) -> None:
         self.owner = ""  # the client that it serves, once it has served one
         self.run = ""  # whose job it holds
+        self._start()
+        self._lifeline.setblocking(False)
+        self.look_within(_LOOK_SECONDS)
+
+    def _start(self) -> None:
         self._channel, theirs = socket.socketpair()
         self._lifeline, guards = socket.socketpair()  # each side sees it close if the other dies
-        self._lifeline.setblocking(False)
         with theirs, guards, tempfile.TemporaryFile() as file:
             file.truncate(SHARED_BYTES)
-            self._shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
-            self._shared[STREAM] = -1
-            self._starter = _starter.start([theirs.fileno(), file.fileno(), guards.fileno()])
-        self.look_within(_LOOK_SECONDS)
+            self._share(file.fileno())
+            self._parent = _starter.start([theirs.fileno(), file.fileno(), guards.fileno()])
+
+    def _share(self, descriptor: int) -> None:
+        self._shared = memoryview(mmap.mmap(descriptor, SHARED_BYTES)).cast("q")
+        self._shared[STREAM] = -1
 
     def look_within(self, seconds: float) -> None:
         """Look at the runner's call at least this often, while waiting for an answer."""
@@ -118,9 +127,11 @@ class Runner:
         except OSError as error:
             return isinstance(error, BlockingIOError)
 
-    def load(self, run: str, payload: bytes, watch: Callable[[Call | None], None]) -> None:
-        """Give it a job, with this worker's present environment, folder and path."""
-        surroundings = (_environment(), os.getcwd(), _path(), sys.argv)
+    def load(
+        self, run: str, payload: bytes, worker: dict[str, Any], watch: Callable[[Call | None], None]
+    ) -> None:
+        """Give it a job, with this `worker`'s facts and present environment, folder and path."""
+        surroundings = (environment(), os.getcwd(), _path(), sys.argv, worker)
         self.ask(wire.LOAD, [pickle.dumps(surroundings), payload], watch)
         self.run = run
 
@@ -132,12 +143,16 @@ class Runner:
             if time.monotonic() > deadline:
                 raise Gone(Death())
 
-        self.run, pid = "", self._shared[PID]
+        self.run = ""
         try:
             clean = self.ask(wire.END, [b""], watch) == b"clean"
         except Gone:
             return False
-        return clean and children(self._shared[GUARD]) == {pid} and not children(pid)
+        return clean and self._alone()
+
+    def _alone(self) -> bool:
+        pid = self._shared[PID]
+        return children(self._shared[GUARD]) == {pid} and not children(pid)
 
     def ask(
         self, kind: bytes, bodies: list[bytes], watch: Callable[[Call | None], None]
@@ -155,7 +170,7 @@ class Runner:
         def waiting() -> None:
             if not self.alive:
                 raise ConnectionResetError
-            if stillness.lasts(self._shared[PID] or self._starter):
+            if stillness.lasts(self._shared[PID] or self._parent):
                 raise Gone(Death(blameless=True))
             watch(call())
 

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mcdist.engine.process import dask_draws_apart, one_thread
+from mcdist.engine import process
 from mcdist.engine.runner.beacon import CELL, STREAM
 from mcdist.engine.runner.context import class_name
 from mcdist.jobs.tasks.program import Program
@@ -57,8 +57,8 @@ class _Warnings:
                     self._undo.close()
 
     def _show(self, *details: Any, **more: Any) -> None:
-        me = threading.get_ident()
-        mine = [listener for thread, listener in self._listeners if thread == me]
+        me, alone = threading.get_ident(), process.in_runner  # where every thread is the job's
+        mine = [listener for thread, listener in self._listeners if alone or thread == me]
         (mine[-1] if mine else self._otherwise)(*details, **more)
 
 
@@ -77,8 +77,8 @@ def perform(program: Program, task: Task, halt: Halt) -> Outcome:
         where = halt.beacon[CELL], halt.beacon[STREAM]
         counts[where] = counts.get(where, 0) + 1
 
-    dask_draws_apart()
-    with one_thread, _warnings.sent_to(listen):
+    process.dask_draws_apart()
+    with process.one_thread, _warnings.sent_to(listen):
         outcome = program.run(task, halt, restarting=heard.clear)
     outcome.warnings = [one for texts in heard.values() for one in texts.values()]
     return outcome

@@ -6,6 +6,7 @@ import contextlib
 import dis
 import importlib.machinery
 import importlib.util
+import re
 import sys
 import tokenize
 from collections.abc import Iterator
@@ -31,6 +32,19 @@ def imported_by(code: CodeType, package: str | None) -> Iterator[str]:
                     name = importlib.util.resolve_name("." * level.argval + step.argval, package)
                     yield from lineage(name)
                     yield from (f"{name}.{part}" for part in taken.argval or ())
+
+
+def quoted_names(code: CodeType) -> set[str]:
+    """Names that a library may look up for `code`: in a formula, or after @ in pandas' queries."""
+    found: set[str] = set()
+    for one in codes(code):
+        for text in one.co_consts:
+            if isinstance(text, str) and "~" in text:
+                calls = re.findall(r"\(.*\)|\w+(?=[.(])", text)  # the rest are the data's columns
+                found.update(re.findall(r"\w+", " ".join(calls)))
+            if isinstance(text, str) and {"query", "eval"} & {*one.co_names}:
+                found.update(re.findall(r"@(\w+)", text))
+    return found
 
 
 def lineage(name: str) -> list[str]:

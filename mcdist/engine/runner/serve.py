@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import os
 import pickle
@@ -20,6 +21,7 @@ from mcdist.engine.plan import version_changes, versions
 from mcdist.engine.runner import arrival, wire
 from mcdist.engine.runner.errors import Shipped
 from mcdist.engine.runner.listening import LogCollector, perform
+from mcdist.engine.runner.stand_in import standing_in
 from mcdist.jobs.tasks.handover import Unportable
 from mcdist.jobs.tasks.running import Halt
 from mcdist.records.work import Outcome
@@ -33,10 +35,11 @@ class _Guest(contextlib.ExitStack):
 
     def __init__(self, surroundings: bytearray, payload: bytearray, beacon: memoryview) -> None:
         super().__init__()
-        environment, folder, sys.path[:], sys.argv[:] = pickle.loads(surroundings)
+        environment, folder, sys.path[:], sys.argv[:], worker = pickle.loads(surroundings)
         os.environ.clear()
         os.environ.update(environment)
         os.chdir(folder)
+        self.enter_context(standing_in(worker))
         self._halt, self._logs = Halt(beacon=beacon), self.enter_context(LogCollector())
         self._fault: Unportable | None = None
         try:
@@ -70,28 +73,43 @@ class _Guest(contextlib.ExitStack):
         return outcome
 
 
-def serve(descriptor: int, beacon: memoryview) -> NoReturn:
-    channel = socket.socket(fileno=descriptor)
+def serve(channel: socket.socket, beacon: memoryview) -> NoReturn:
     try:
-        os.set_inheritable(descriptor, False)
         np.random.seed()  # runners are forked, and would all have one state
         process.in_runner = True
         process.keep_freed_memory(worker=True)
         if sys.stdout is not None:
             sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _answer(channel, beacon)
-    except (ConnectionError, KeyboardInterrupt):  # the worker has gone, or wants no more
-        os._exit(0)  # here, before the job is collected and starts to tidy up
+        try:
+            _answer(channel, beacon)
+        except ConnectionError:  # the worker has gone, or wants no more
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            _leave()
+    except KeyboardInterrupt:
+        _leave()
     except BaseException:
         traceback.print_exc()
     finally:
         os._exit(1)
 
 
+def _leave() -> NoReturn:
+    """End as a script does, which removes temporary folders, but without collecting the job.
+
+    Its objects are copies, and would tidy away what the caller's still use.
+    """
+    try:
+        atexit._run_exitfuncs()
+        _flush()
+    finally:
+        os._exit(0)
+
+
 def _answer(channel: socket.socket, beacon: memoryview) -> None:
     channel.setblocking(True)
     me, handlers = os.getpid(), {n: signal.getsignal(n) for n in signal.valid_signals()}
+    threads = threading.active_count()
     while True:
         guest = _Guest(wire.receive(channel)[1], wire.receive(channel)[1], beacon)
         wire.send(channel, wire.LOAD, b"")
@@ -104,11 +122,12 @@ def _answer(channel: socket.socket, beacon: memoryview) -> None:
             del answer, message
         guest.close()
         del guest
-        signal.alarm(0)
+        if hasattr(signal, "alarm"):
+            signal.alarm(0)
         for number, handler in handlers.items():
             if handler is not None and signal.getsignal(number) != handler:
                 signal.signal(number, handler)
-        wire.send(channel, wire.END, b"clean" * (threading.active_count() == 1))
+        wire.send(channel, wire.END, b"clean" * (threading.active_count() == threads))
 
 
 def _flush() -> None:

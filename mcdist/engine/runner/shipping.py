@@ -24,7 +24,7 @@ import numpy as np
 from mcdist.engine.plan import versions
 from mcdist.engine.runner import arrival
 from mcdist.engine.runner.context import Context
-from mcdist.engine.runner.outlines import imported_by, imports_of, lineage, outline
+from mcdist.engine.runner.outlines import imported_by, imports_of, lineage, outline, quoted_names
 from mcdist.errors import InputError, warn
 from mcdist.jobs.introspection import CACHED_FUNCTION, codes, is_users_module
 from mcdist.jobs.seeding import global_generator, global_generators
@@ -34,6 +34,8 @@ MOST_BYTES = 2**31
 
 _LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _IMPORT_SYSTEMS = {"__builtins__", "__cached__", "__loader__", "__path__", "__spec__"}
+_GET_WORKER = "distributed.worker", "get_worker"
+_DISPATCHING = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
 _registering = threading.RLock()  # the list of modules is shared by all threads
 
 
@@ -93,6 +95,7 @@ class _Pickler(cloudpickle.Pickler):
             self.shared.append(self.modules[name])
         self.shallow = True  # so that no module comes whole for being in this list
         self.dump(list(self.shared))
+        self.dump([(one, set(vars(one))) for one in self.shared if isinstance(one, type)])
 
     def _more(self) -> list[tuple[str, dict[str, Any]]]:
         """What else belongs in the modules, given the code that has been pickled so far."""
@@ -132,6 +135,10 @@ class _Pickler(cloudpickle.Pickler):
         kind = type(obj)
         if id(obj) in self._generators:  # a copy would not be the one that gets seeded
             return global_generator, (self._generators[id(obj)],)
+        if obj is os.environ:  # a copy would carry the caller's secrets
+            return arrival.member, ("os", "environ")
+        if kind is FunctionType and (obj.__module__, obj.__name__) == _GET_WORKER:
+            return arrival.member, ("distributed", "get_worker")  # see `stand_in`
         if kind in _LOCKS and (self.shallow or id(obj) in self.locks):
             self.locks.add(id(obj))
             return _LOCKS[kind], ()
@@ -173,6 +180,9 @@ class _Pickler(cloudpickle.Pickler):
         if reduced is NotImplemented:
             return reduced
         self.shared.append(obj)
+        if getattr(obj, "__code__", None) is _DISPATCHING:
+            registry = dict(obj.registry)
+            return arrival.dispatcher, (registry[object],), registry, None, None, arrival.register
         return self._function(obj, reduced) if isinstance(obj, FunctionType) else reduced
 
     def _function(self, fn: FunctionType, reduced: Any) -> Any:
@@ -186,7 +196,10 @@ class _Pickler(cloudpickle.Pickler):
         if "globals" in names or ("eval" in names and home != "__main__"):
             self.wanted.append(home)
         make, (code, _, *rest), (attributes, slots), *ending = reduced
-        slots["__globals__"] = self._members(home, slots["__globals__"], needed=True)
+        quoted = quoted_names(fn.__code__) & fn.__globals__.keys()
+        slots["__globals__"] = self._members(home, quoted) | self._members(
+            home, slots["__globals__"], needed=True
+        )
         return make, (code, _Reduced(arrival.namespace, home), *rest), (attributes, slots), *ending
 
 

@@ -5,7 +5,10 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -20,6 +23,7 @@ from mcdist.engine.runner import descendants
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they read /proc")
 UNIFORMS = np.array([mcdist.stream(1, i).random() for i in range(40)])
+SLEEP = ["sleep", "3600"]
 
 
 def until(condition):
@@ -175,3 +179,50 @@ def test_a_stopped_worker_is_replaced_and_an_adaptive_cluster_is_asked_to_grow(
 def test_the_schedulers_part_needs_no_mcdist():
     with open(on_scheduler.__file__) as file:
         assert not [line for line in file if "import" in line and "mcdist." in line]
+
+
+def test_a_stop_ends_what_the_jobs_threads_started():
+    started = []
+
+    def solve():
+        started.append(subprocess.Popen(SLEEP))
+        os.kill(os.getpid(), signal.SIGUSR2)
+        return started[0].wait()
+
+    def replicate(rng):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(solve).result()
+
+    with pytest.warns(MonteCarloWarning, match="SIGUSR2"):
+        assert not mcdist.run(IID(replicate, vectorized=False), 1, workers=1).complete
+    until(lambda: ended(started[0].pid))
+
+
+@pytest.mark.parametrize("forking", [True, False])
+def test_local_workers_tidy_up_and_work_even_without_fork(tmp_path, monkeypatch, forking):
+    if not forking:  # the workers, and all below them, lack what Windows lacks
+        (tmp_path / "sitecustomize.py").write_text(
+            "import os, signal, socket\n"
+            "del os.fork, os.killpg, os.setpgid, socket.send_fds, socket.recv_fds, signal.alarm\n"
+            "del signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGALRM\n"
+        )
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    caller, kept = os.getpid(), []
+
+    def replicate(rng):
+        if os.getpid() != caller and not kept:
+            assert hasattr(os, "fork") == forking
+            kept.extend(
+                [tempfile.TemporaryDirectory("scratch", dir=tmp_path), subprocess.Popen(SLEEP)]
+            )
+            (tmp_path / f"{kept[1].pid}.pid").touch()
+        return rng.random()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        job = IID(replicate, vectorized=False)
+        result = mcdist.run(job, 2, seed=1, workers=1, timeout=600)
+    assert np.array_equal(result.draws["x"], UNIFORMS[:2])
+    assert not list(tmp_path.glob("*scratch"))
+    (file,) = tmp_path.glob("*.pid")
+    until(lambda: ended(int(file.stem)))

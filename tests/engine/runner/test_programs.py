@@ -279,3 +279,134 @@ def test_a_state_that_cannot_move_stays_in_one_process(both):
     )
     with pytest.warns(MonteCarloWarning, match="each chain starts again"):
         assert both(job, 300).complete
+
+
+def test_caches_do_not_outlive_a_change_of_settings(cluster, write):
+    model = write(
+        cached="""
+        import functools
+        RATE = 1
+        class Table:
+            @classmethod
+            def get(cls):
+                if not hasattr(cls, "known"):
+                    cls.known = RATE
+                return cls.known
+        @functools.lru_cache
+        def table():
+            return RATE
+        def draw(rng):
+            global LAZY
+            LAZY = globals().get("LAZY", RATE)
+            return [Table.get(), table(), LAZY]
+        """
+    )
+    for model.RATE in (1, 2):
+        draws = mcdist.run(once(model.draw), 30, client=cluster[0]).draws["x"]
+        assert (draws == model.RATE).all()
+
+
+def test_a_module_that_only_the_repeat_imported_can_register_again(both, write):
+    model = write(
+        plugged="""
+        LAWS = {}
+        def draw(rng):
+            import plugin
+            return LAWS["flat"]
+        """,
+        plugin="import plugged\nplugged.LAWS['flat'] = 2",
+    )
+    assert both(once(model.draw), 2).draws["x"][0] == 2
+
+
+def test_the_caller_keeps_its_folder_environment_and_arrays(cluster, tmp_path):
+    buffer, folder = np.zeros(3), os.getcwd()
+
+    def untidy(rng):
+        os.chdir(tmp_path.parent)
+        os.environ["A_SETTING"] = "1"
+        buffer[:] = rng.random(3)
+        return buffer.sum()
+
+    mcdist.run(once(untidy), 5, client=cluster[0])
+    assert (os.getcwd(), "A_SETTING" in os.environ, buffer.any()) == (folder, False, False)
+
+
+def test_dispatch_by_type_and_names_in_queries_and_formulas(both, write):
+    model = write(
+        quoting="""
+        import dataclasses, functools
+        import pandas as pd
+        LIMIT, POWER = 0.5, 2
+        @dataclasses.dataclass
+        class Box:
+            side: float
+        @functools.singledispatch
+        def size(thing):
+            return 0
+        @size.register
+        def _(thing: Box):
+            return thing.side
+        def draw(rng):
+            return size(Box(3)), len(pd.DataFrame({"x": [0.2, 0.7]}).query("x > @LIMIT"))
+        def regress(rng, fit):
+            return fit("y ~ abs(POWER)")
+        """
+    )
+    assert both(once(model.draw), 2).draws["x"][0].values.tolist() == [3, 1]
+
+    def fit(formula):
+        return eval(formula.partition("~")[2], sys._getframe(1).f_globals)
+
+    assert both(once(model.regress), 2, params={"fit": fit}).draws["x"][0] == 2
+
+
+def test_an_imported_environ_is_the_workers_own(cluster, monkeypatch):
+    monkeypatch.setenv("A_SECRET", "1")
+    environ = os.environ
+    with pytest.warns(MonteCarloWarning, match="the workers do not share"):
+        seen = mcdist.run(once(lambda rng: "A_SECRET" in environ), 1, client=cluster[0])
+    assert not seen.draws["x"].item()
+
+
+def test_an_error_leaves_the_callers_class_alone(cluster, monkeypatch):
+    script = sys.modules["__main__"]
+    monkeypatch.setattr(script, "Stiff", None, raising=False)
+    exec("class Stiff(Exception):\n    def where(self):\n        return 1", vars(script))
+    kind, method = script.Stiff, script.Stiff.where
+
+    def fail(rng):
+        raise kind
+
+    with pytest.raises(kind):
+        mcdist.run(once(fail), 1, client=cluster[0])
+    assert kind.where is method
+
+
+def test_get_worker_tells_where_the_job_is(cluster):
+    from distributed import get_worker
+
+    def look(rng):
+        import dask.distributed
+
+        worker = get_worker()
+        worker.table = getattr(worker, "table", 5)
+        return dask.distributed.get_worker().table * int(worker.address.rpartition(":")[2])
+
+    ports = [int(address.rpartition(":")[2]) for address in cluster[0].nthreads()]
+    assert mcdist.run(once(look), 1, client=cluster[0]).draws["x"].item() / 5 in ports
+    with pytest.raises(AttributeError, match="'plugins' cannot be reached"):
+        mcdist.run(once(lambda rng: get_worker().plugins), 1, client=cluster[0])
+
+
+def test_pytorch_is_seeded_and_keeps_its_default_type(both):
+    torch = pytest.importorskip("torch")
+    before = torch.get_rng_state()
+    torch.set_default_dtype(torch.float64)
+    try:
+        draws = both(once(lambda rng: torch.rand(2).numpy(), seeding="global"), 5).draws["x"]
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert draws.dtype == np.float64
+    assert len(np.unique(draws)) == 10
+    assert torch.equal(before, torch.get_rng_state())
