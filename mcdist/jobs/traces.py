@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -26,6 +27,7 @@ def values_put_back(reached: list[Any]) -> Iterator[None]:
             undo.callback(os.chdir, os.getcwd())
         undo.callback(_environment_back, dict(os.environ))
         undo.callback(_imports_back, set(sys.modules))
+        undo.enter_context(logging_put_back())
         room = _MOST_BYTES
         for item in reached:
             if type(item) is np.ndarray:
@@ -35,6 +37,25 @@ def values_put_back(reached: list[Any]) -> Iterator[None]:
             elif back := _way_back(item):
                 undo.callback(back)
         yield
+
+
+@contextlib.contextmanager
+def logging_put_back() -> Iterator[None]:
+    """Take away the root's new handlers, and other loggers' new files. Libraries keep their own."""
+    root, level, old = logging.root, logging.root.level, _handlers()
+    try:
+        yield
+    finally:
+        root.setLevel(level)
+        for logger, handler in _handlers() - old:
+            if logger is root or isinstance(handler, logging.FileHandler):
+                logger.removeHandler(handler)
+                handler.close()
+
+
+def _handlers() -> set[tuple[Any, logging.Handler]]:
+    loggers = [logging.root, *logging.root.manager.loggerDict.copy().values()]
+    return {(one, handler) for one in loggers for handler in getattr(one, "handlers", ())}
 
 
 def _way_back(item: Any) -> Callable[[], None] | None:

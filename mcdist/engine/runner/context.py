@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from mcdist.jobs.traces import logging_put_back
+
 _JAX = (
     *("enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"),
     *("random_seed_offset", "numpy_dtype_promotion", "numpy_rank_promotion", "debug_nans"),
@@ -82,6 +84,7 @@ class Context:
     levels: dict[str, int]
     disabled: int  # the level of `logging.disable`
     libraries: dict[str, Any]
+    handled: bool  # whether the root logger has handlers, so that `basicConfig` does nothing
 
     @classmethod
     def here(cls) -> Context:
@@ -98,7 +101,7 @@ class Context:
             with contextlib.suppress(KeyError, AttributeError):  # not loaded, or only its namesake
                 libraries[name] = read(sys.modules[name])
         levels = {name: level for name, level in levels.items() if level or not name}
-        return cls(filters, levels, manager.disable, libraries)
+        return cls(filters, levels, manager.disable, libraries, bool(logging.root.handlers))
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -133,7 +136,27 @@ class Context:
                 logger.setLevel(level)
             undo.callback(logging.disable, logging.root.manager.disable)
             logging.disable(self.disabled)
+            undo.enter_context(logging_put_back())
+            undo.callback(setattr, logging, "basicConfig", logging.basicConfig)
+            vars(logging)["basicConfig"] = self._basic_config(logging.basicConfig)
             yield
+
+    def _basic_config(self, original: Callable[..., None]) -> Callable[..., None]:
+        """`basicConfig` as it would act for the caller, whatever handlers the runner has."""
+        runners = list(logging.root.handlers)
+
+        def basic_config(**options: Any) -> None:
+            if self.handled and not options.get("force"):
+                return
+            for handler in runners:
+                logging.root.removeHandler(handler)
+            try:
+                original(**options)
+            finally:
+                for handler in runners:
+                    logging.root.addHandler(handler)
+
+        return basic_config
 
 
 class AfterImport:

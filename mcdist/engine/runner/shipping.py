@@ -107,7 +107,18 @@ class _Pickler(cloudpickle.Pickler):
                 self.sent[name] = set()
                 self.wanted += imports_of(name, found)
         self.wanted = []
-        return more
+        return more + (self._subclasses() if "__subclasses__" in self.names else [])
+
+    def _subclasses(self) -> list[tuple[str, dict[str, Any]]]:
+        """Those of the classes sent so far, which the job can find though it names none."""
+        found = []
+        for kind in (one for one in self.shared if isinstance(one, type)):
+            for one in type.__subclasses__(kind):
+                home, name = one.__module__, one.__name__
+                named = home in self.modules and vars(self.modules[home]).get(name) is one
+                if named and name not in self.sent.get(home, ()):
+                    found.append((home, self._members(home, [name])))
+        return [(home, members) for home, members in found if members]
 
     def _everything(self, home: str) -> dict[str, Any]:
         self._whole.add(home)

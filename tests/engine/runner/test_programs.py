@@ -319,6 +319,33 @@ def test_a_module_that_only_the_repeat_imported_can_register_again(both, write):
     assert both(once(model.draw), 2).draws["x"][0] == 2
 
 
+def test_subclasses_that_the_job_never_names(both, write):
+    model = write(
+        laws="""
+        class Law: pass
+        class Flat(Law): size = 1
+        class Steep(Law): size = 2
+        def draw(rng):
+            return [law.size for law in Law.__subclasses__()]
+        """
+    )
+    assert both(once(model.draw), 2).draws["x"][0].values.tolist() == [1, 2]
+
+
+def test_a_job_may_set_up_logging_for_itself_alone(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(logging.root, "handlers", [])
+
+    def chatty(rng, file):
+        logging.basicConfig(filename=file, level=logging.INFO)
+        logging.info("done")
+        return rng.random()
+
+    for file in (tmp_path / "first.log", tmp_path / "second.log"):
+        mcdist.run(once(chatty), 9, client=cluster[0], params={"file": str(file)})
+        assert file.read_text().count("done") == 9
+    assert logging.root.handlers == []
+
+
 def test_the_caller_keeps_its_folder_environment_and_arrays(cluster, tmp_path):
     buffer, folder = np.zeros(3), os.getcwd()
 
