@@ -113,7 +113,7 @@ class _Pickler(cloudpickle.Pickler):
         """Those of the classes sent so far, which the job can find though it names none."""
         found = []
         for kind in (one for one in self.shared if isinstance(one, type)):
-            for one in type.__subclasses__(kind):
+            for one in list[type](type.__subclasses__(kind)):
                 home, name = one.__module__, one.__name__
                 named = home in self.modules and vars(self.modules[home]).get(name) is one
                 if named and name not in self.sent.get(home, ()):
