@@ -10,6 +10,8 @@ from mcdist.stats.chains.series import Figures, spread_out
 _DOUBLE = 1024 * np.finfo(np.float64).eps
 # Single precision has too few digits to allow for that without hiding real variation.
 _SINGLE = 4 * float(np.finfo(np.float32).eps)
+# Above this, ends with few bits are those of a clipped share or of halves, whatever is beside them.
+_RESIDUE = 2.0**-20
 
 
 def only_rounding(figures: Figures) -> np.ndarray:
@@ -19,7 +21,8 @@ def only_rounding(figures: Figures) -> np.ndarray:
     size = np.where(figures["nonfinite"] == 0, np.maximum(np.abs(low), np.abs(high)), 0.0)
     slight = sd <= size * np.where(_fits(low, 24) & _fits(high, 24), _SINGLE, _DOUBLE)
     # What is left when a sum cancels is tiny beside its terms, and has few significant bits.
-    cancelled = (size < 4 * _DOUBLE * size.max(initial=1.0)) & _fits(low, 16) & _fits(high, 16)
+    tiny = size < min(4 * _DOUBLE * size.max(initial=1.0), _RESIDUE)
+    cancelled = tiny & _fits(low, 16) & _fits(high, 16)
     return varies & (slight | cancelled)
 
 

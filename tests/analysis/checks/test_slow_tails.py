@@ -107,3 +107,10 @@ def test_small_or_offset_quantities_are_not_rounding():
     for draws in (1e-20 * apart, 1e9 + 1e-3 * apart, np.float32(1000 + 0.01 * apart)):
         assert "chains_disagree" in problems(check({"x": ar1(7, 0), "y": draws}))
     assert problems(check(1 + 1e-16 * apart)) == {"stuck"}
+
+
+def test_round_ends_beside_a_huge_quantity_are_not_rounding():
+    apart = ar1(6, 0) + np.array([[0], [0], [0], [3]])
+    for draws in (np.clip(apart, 0, 1), np.round(2 * apart) / 2):
+        beside = check({"mass": 2e30 * ar1(7, 0), "y": draws})
+        assert problems(beside) == problems(check(draws)) != set()
