@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import OutputError
-from mcdist.records.meanings import agreed, is_masked, magnitude, meaning_of, meant
+from mcdist.records.meanings import agreed, is_masked, magnitude, meaning_of, meant, side_by_side
 
 READY = frozenset(map(np.dtype, (float, bool, np.int64)))
 NUMBERS = frozenset({float, int, bool, *(np.dtype(code).type for code in "?bBhHiIlLqQfd")})
@@ -71,7 +71,7 @@ def _from_parts(name: str, parts: Any, lead: int) -> np.ndarray:
     if len({array.dtype.kind == "O" for array in arrays}) > 1:
         raise mixed(name)
     meanings = [getattr(array, "meaning", "") for array in arrays]
-    meaning = agreed(name, meanings) if lead else ", ".join(filter(None, meanings))
+    meaning = agreed(name, meanings) if lead else side_by_side(meanings)
     return meant(np.stack([np.asarray(array) for array in arrays]), meaning)
 
 

@@ -128,6 +128,9 @@ def gaps(rng):
         (once(lambda rng: np.ones(2) if rng.random() < 0.5 else None), "return one of NaN"),
         (once(lambda rng: {"wins": votes(rng)}), "'wins' has the labels.*reindex"),
         (once(lambda rng: [votes(rng)]), "has the labels"),
+        (once(lambda rng: pd.Series(rng.integers(2, size=21)).value_counts()), "has the labels"),
+        (once(lambda rng: pd.Series([1, 2]).sample(2, random_state=rng)), "in one sample and"),
+        (once(lambda rng: [pd.Series(rng.random(2), ["a", "b"]).sort_values()]), "has the labels"),
         (once(lambda rng: xr.DataArray(votes(rng))), "has the labels"),
         (IID(lambda rng, n: [votes(rng) for _ in range(n)]), "has the labels"),
         (Chains(lambda rng, x: x, 0.0, observe=lambda x: [np.ma.masked]), "masked"),
@@ -169,3 +172,21 @@ def test_one_unit_is_kept_and_two_are_refused(library, tmp_path):
     ):
         with pytest.raises(mcdist.InputError, match="'x' has the unit"):
             run(job, 64)
+
+
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda values: values.nlargest(2),
+        lambda values: values.sort_values(),
+        lambda values: values[: 3 + (values[0] > 0.5)].tail(2),
+        lambda values: [values.nlargest(2), values.nsmallest(2)],
+        lambda values: pd.DataFrame({"a": values, "b": values % 0.1}).nlargest(2, "a"),
+    ],
+)
+def test_row_numbers_may_differ_where_position_is_meant(pick):
+    def sample(rng):
+        return pick(pd.Series(rng.random(4)))
+
+    plain = run(once(lambda rng: {"top": np.array(sample(rng))}), 24)
+    assert run(once(lambda rng: {"top": sample(rng)}), 24).digest == plain.digest
