@@ -24,6 +24,7 @@ _NEGLECT = 100.0  # a weight this many times those that make up the estimate is 
 _MATTERS = 1e-3  # of the answer
 _MOST_MEMBERS = 32
 _REFITS = 3
+_PATIENCE = 100  # a scout that takes this many times the usual work may never end
 _DEFENCE = 0.1  # the start's share of a mixture
 
 
@@ -104,11 +105,12 @@ class Survey:
         return stick.proposal, told
 
     def _scout(self, theta: np.ndarray) -> None:
-        tuner = self.tuner
+        tuner, size = self.tuner, min(_KEPT, self.tuner.size)
+        usual = max(tuner.calls(place, size) for place in (tuner.start, theta))
         for step in _other_ways(theta - tuner.start):
             place = np.clip(tuner.start + step, tuner.low, tuner.high)
             try:
-                tuner.draw(place, min(_KEPT, tuner.size))
+                tuner.draw(place, size, _PATIENCE * (usual + 10))
             except Exception:  # the parameters may be those of no member, or not suit the model
                 continue
 

@@ -15,6 +15,7 @@ from mcdist.jobs.method_outputs import take, values_of
 from mcdist.jobs.params import bound
 from mcdist.methods.weighting.families import Family
 from mcdist.methods.weighting.fitting import fit
+from mcdist.methods.weighting.meter import Metered
 from mcdist.methods.weighting.proposals import (
     Density,
     Function,
@@ -105,14 +106,21 @@ class Tuner:
             "settled": settled == _SETTLED_ROUNDS,
         }
 
-    def draw(self, theta: np.ndarray, size: int | None = None) -> Round:
-        found = self.sample(self.proposal(theta), size or self.size, theta)
+    def draw(self, theta: np.ndarray, size: int | None = None, most_calls: int = 0) -> Round:
+        found = self.sample(self.proposal(theta), size or self.size, theta, most_calls)
         self.seen(theta, found)
         return found
 
-    def sample(self, proposal: Proposal, n: int, theta: np.ndarray) -> Round:
+    def calls(self, theta: np.ndarray, n: int) -> int:
+        """How often a member calls its generator to draw n points."""
+        rng = Metered(self.pilot(_FIRST_STREAM))
+        self.proposal(theta).sample(rng, n)
+        return rng.calls
+
+    def sample(self, proposal: Proposal, n: int, theta: np.ndarray, most_calls: int = 0) -> Round:
         self.rounds, self.drawn = self.rounds + 1, self.drawn + n
-        x = proposal.sample(self.pilot(_FIRST_STREAM + self.rounds), n)
+        rng = self.pilot(_FIRST_STREAM + self.rounds)
+        x = proposal.sample(Metered(rng, most_calls) if most_calls else rng, n)
         logq = proposal.logq(x, n)
         log_weight = log_ratio(self.logp(x, n), logq, x)
         output = evaluate(self.f, take(x, np.arange(n)), log_weight)

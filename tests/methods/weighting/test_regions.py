@@ -79,3 +79,25 @@ def test_a_mixture_of_dicts_resumes_to_the_same_bits(tmp_path):
     resumed = mcdist.run(job, 3000, seed=1, workers=1, store=tmp_path)
     assert resumed.digest == mcdist.run(job, 3000, seed=1, workers=1).digest
     assert "mixture" in str(resumed.check().findings)
+
+
+def test_a_scout_whose_simulator_never_ends_is_given_up():
+    def walks(drift):
+        def sample(rng, n):
+            ends, going = np.zeros((n, 2)), np.arange(n)
+            while len(going):
+                ends[going, 0] += rng.normal(drift, 1, len(going))
+                ends[going, 1] += 1
+                going = going[ends[going, 0] < 5]
+                assert ends[:, 1].max() < 1e5 or pytest.fail("The scout was not stopped.")
+            return ends
+
+        return sample, lambda x: drift * x[:, 0] - drift**2 * x[:, 1] / 2
+
+    def passes(start):
+        family = methods.Family(walks, start, pilot=200)
+        job = methods.importance(lambda x: x[:, 0] > 0, walks(-1.0)[1], family)
+        return mcdist.run(job, 2000, seed=1, workers=1).summary().loc["x"]
+
+    far, near = passes(0.4), passes(1.0)
+    assert abs(far["mean"] - near["mean"]) < 4 * far["mcse"] < 0.2 * near["mean"]
