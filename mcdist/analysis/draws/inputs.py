@@ -226,7 +226,7 @@ def warn_of_weights(x: Any) -> None:
     if isinstance(x, pd.DataFrame):
         numbers = x.select_dtypes("number").items()
         found = find_weights({str(k): v.to_numpy(float, na_value=np.nan) for k, v in numbers})
-        if found and (found.sure or found.logs):
+        if found and found.used:
             warn(
                 f"The column {found.name!r} seems to hold weights, but was taken for a variable, "
                 "so estimates are unweighted. Open the file with mcdist.read_chains to use them."

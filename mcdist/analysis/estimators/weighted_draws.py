@@ -11,26 +11,37 @@ from scipy import special
 from mcdist.analysis.draws.columns import Source
 from mcdist.analysis.draws.weights import Weighting
 from mcdist.analysis.estimators.base import Estimate, Request, table
+from mcdist.analysis.estimators.mean_rows import Rows
 from mcdist.analysis.findings import Finding
 from mcdist.stats.chains.batch_means import mean_error
 from mcdist.stats.chains.series import SHORTEST, Figures, Series, joined, spread_out
-from mcdist.stats.intervals import t_interval
+from mcdist.stats.intervals import proportion_interval, t_interval
 from mcdist.stats.tail_fit import too_heavy
 from mcdist.stats.tails import Blocks, tail_figures
 from mcdist.stats.weights import effective_size, lopsided, volume_variance
+
+_FEW_HITS = 10
 
 
 def from_draws(sources: Sequence[Source], draws: xr.Dataset, request: Request) -> Estimate:
     """The rows and findings for these variables of a Dataset that has `log_weight`."""
     weighting = Weighting.of(draws)
-    names = [name for source in sources for name in source.names]
+    rows = Rows.of([(source.names, source.is_bool) for source in sources])
     found = joined([_figures(part, weighting) for source in sources for part in source.series()])
     mean, mcse = found["mean"], found["mcse"]
     low, high = t_interval(mean, mcse, found["df"], request.level, found["skew"])
+    worth, unseen = effective_size(weighting.shares), rows.unseen(found)
+    mcse[unseen] = 1 / worth
+    if (events := unseen | found["binary"]).any():
+        trials = np.where(unseen, worth, found["ess"])[events]
+        least, most = proportion_interval(mean[events].clip(0, 1), trials, request.level)
+        low[events] = np.fmin(low[events], least).clip(0, 1)
+        high[events] = np.fmax(high[events], most).clip(0, 1)
     frame = table(
-        names, mean=mean, sd=found["sd"], mcse=mcse, ci_low=low, ci_high=high, ess=found["ess"]
+        rows.names, mean=mean, sd=found["sd"], mcse=mcse, ci_low=low, ci_high=high, ess=found["ess"]
     )
-    return Estimate(frame, list(_findings(names, found, weighting, request)))
+    findings = [*_rare(rows, found, worth), *_findings(rows.names, found, weighting, request)]
+    return Estimate(frame, findings)
 
 
 def _figures(series: Series, weighting: Weighting) -> Figures:
@@ -62,7 +73,25 @@ def _figures(series: Series, weighting: Weighting) -> Figures:
     figures = dict(mcse=sd[varies] * np.sqrt(variance), ess=1 / variance, df=df, skew=skew)
     figures = spread_out(figures | {"apart": apart, "heavy": heavy}, varies)
     figures["mcse"][sd == 0], figures["df"][sd == 0] = 0.0, 1.0
+    counted = series.values[:, shares > 0]
+    low, high, hits = counted.min(axis=1), counted.max(axis=1), (counted != 0).sum(axis=1)
+    binary = (low == 0) & (high == 1) & (hits == (counted == 1).sum(axis=1))
+    figures |= {"low": low, "high": high, "hits": hits, "binary": binary}
     return figures | {"mean": pivot[:, 0] + shift, "sd": sd}
+
+
+def _rare(rows: Rows, found: Figures, worth: float) -> Iterator[Finding]:
+    for i, name in rows.where(rows.unseen(found)):
+        yield Finding(
+            "no_hits",
+            name,
+            f"Every draw that has weight is {found['low'][i]:g}. That bounds the chance of another "
+            f"value only by about {min(1, 3 / worth):.1g}, and by less if it would weigh more. "
+            "Sample nearer to it; if it is so by design, leave it out with var_names.",
+        )
+    for i, name in rows.where((found["sd"] > 0) & (found["hits"] < min(_FEW_HITS, worth / 10))):
+        message = f"Only {found['hits'][i]} draws are not 0, so the error bar is a guess."
+        yield Finding("few_hits", name, f"{message} Run far longer, or sample nearer to them.")
 
 
 def _disagreement(terms: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ MOST_REPEATED = 2**28
 
 _LOGS = {"logweight", "logweights", "logwt", "logw", "lnweight", "lnweights", "logwts"}
 _PLAIN = {"weight", "weights", "wt", "wts"}
-_NEVER_A_PARAMETER = {"multiplicity", "sampleweight", "importanceweight", "posteriorweight"}
+_SELDOM_A_PARAMETER = {"multiplicity", "logwt"}
+_NEVER_A_PARAMETER = {"sampleweight", "importanceweight", "posteriorweight"}
 # Columns that only samplers with weights write, and those that any sampler may.
 _PROOFS = {"minuslogpost", "logvol", "loglkl", "nlive"}
 _LIKELIHOODS = {"logl", "loglike", "loglikelihood", "like", "lnlike", "loglkl", "minuslogpost"}
@@ -32,6 +33,10 @@ class Weights:
     logs: bool
     sure: bool
 
+    @property
+    def used(self) -> bool:
+        return self.sure or self.logs or key_of(self.name) in _SELDOM_A_PARAMETER
+
 
 def find_weights(columns: Mapping[str, np.ndarray]) -> Weights | None:
     """The column, if any, that is named as weights are."""
@@ -42,8 +47,12 @@ def find_weights(columns: Mapping[str, np.ndarray]) -> Weights | None:
     found = []
     for place, (name, key) in enumerate(keys.items()):
         values = columns[name]
-        if key in _NEVER_A_PARAMETER or name in (".log_weight", "logwt"):
+        if key in _NEVER_A_PARAMETER or name == ".log_weight":
             found.append(Weights(name, key in _LOGS, True))
+        elif key in _SELDOM_A_PARAMETER and not unweighted:
+            beside = proven or not (_LIKELIHOODS | _NESTED).isdisjoint(keys.values())
+            sure = beside or (_sums_to_one(_scaled_back(values)) if key in _LOGS else place == 0)
+            found.append(Weights(name, key in _LOGS, sure))
         elif key in _LOGS and not unweighted:
             found.append(Weights(name, True, proven or _sums_to_one(_scaled_back(values))))
         elif key in _PLAIN and not unweighted and (proven or not (values < 0).any()):
@@ -77,7 +86,7 @@ def weighed(chains: Sequence[Chain]) -> Sequence[Chain]:
         if parts := [name for name in keys if key_of(name.split("[")[0]) in _LOGS and "[" in name]:
             warn(f"{first.path}: {parts[0]!r} is part of an array, so it was not used as weights.")
         return chains
-    if not found.sure and not found.logs:
+    if not found.used:
         warn(
             f"{first.path}: the column {found.name!r} was read as a parameter of the model, so "
             "estimates are unweighted. If it holds the rows' weights, rename it 'sample_weight'."
@@ -85,8 +94,9 @@ def weighed(chains: Sequence[Chain]) -> Sequence[Chain]:
         return chains
     if not found.sure:
         warn(
-            f"{first.path}: the column {found.name!r} was read as the rows' log weights, which "
-            "makes this a weighted sample. If it is a parameter of the model, rename it."
+            f"{first.path}: the column {found.name!r} was read as the rows' "
+            f"{'log ' * found.logs}weights, so estimates are weighted by it. If it is a parameter "
+            "of the model, rename it."
         )
     each = [_checked(chain, found) for chain in chains]
     likelihood = next((name for name, key in keys.items() if key in _LIKELIHOODS), None)

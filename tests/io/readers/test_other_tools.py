@@ -252,3 +252,22 @@ def test_no_name_can_steer_a_terminal(table):
     shown = [draws, result, result.summary(), mcdist.quantile({name: X}), mcdist.rhat({name: X})]
     for text in map(str, shown):
         assert "\\x1b" in text and "\x1b" not in text and "\x9b" not in text
+
+
+def test_a_name_that_a_model_may_have_is_never_weights_in_silence(table):
+    for name, values in (("logwt", X[0]), ("multiplicity", COUNTS[0])):
+        with pytest.warns(MonteCarloWarning, match=f"'{name}' was read as the rows' .*weights"):
+            assert name not in mcdist.summary(table({"a": X[1], name: values})).index
+        assert name in mcdist.summary(table({"lp__": X[2], "a": X[1], name: values})).index
+
+
+def test_a_weighted_sample_is_not_sure_of_an_event_that_it_hardly_met(table):
+    x, logs = tilted(1)
+    events = {"never": x > 9, "twice": x > np.sort(x)[-3], "often": x > 0.5}
+    report = mcdist.check(table({".log_weight": logs} | {k: 1 * v for k, v in events.items()}))
+    found = {(finding.code, finding.variable) for finding in report.problems}
+    assert {("no_hits", "never"), ("few_hits", "twice")} <= found
+    assert "often" not in dict(map(reversed, found))
+    low, high = report.table["ci_low"], report.table["ci_high"]
+    assert low["never"] == 0 and high["never"] > 2.9 / len(x)
+    assert low["twice"] >= 0 and low["often"] < 0.5 < high["often"]
