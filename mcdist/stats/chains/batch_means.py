@@ -154,6 +154,7 @@ def mean_error(
     method: str = "lugsail",
     length: int | None = None,
     calm: np.ndarray | bool = False,
+    alike: bool = False,
 ) -> MeanError:
     """For standardised columns of two draws or more.
 
@@ -164,7 +165,8 @@ def mean_error(
     variance grows as a power of the length, that law is followed to the length of a chain.
 
     `calm` marks columns whose entries are themselves long batches (see `are_calm`). A correlation
-    between those needs stronger evidence.
+    between those needs stronger evidence. Columns that are `alike`, such as one variable's
+    indicators at many levels, have long memory only if half of them show it.
     """
     batcher = Batcher(series)
     ladder = batcher.ladder(max(1.0, series.total / (2 * _MOST_BATCHES)))
@@ -203,6 +205,7 @@ def mean_error(
     if length is None and method == "lugsail":
         law = power_law(*ladder, series.longest)
         long = law.variance > variance
+        long &= not alike or bool(long.mean() >= 0.5)
         for whole, part in zip((power, variance, df), law, strict=True):
             whole[long] = part[long]
     return MeanError(variance, df, lengths.astype(float), plateau, climb, rises[:, last], power)

@@ -137,7 +137,7 @@ class Empirical:
             [f + np.arange(n) * k // n for f, k, n in zip(firsts, each, lengths, strict=True)]
         )
         series, _, spread = Series(self._residuals(counts, batch), each).standardised()
-        error = mean_error(series)
+        error = mean_error(series, alike=True)
         below, above, variance = self._sides(counts)
         time = np.maximum(error.variance * spread**2 * series.total / variance, 0.1)
         hits = np.minimum(below, above) * below * above / (variance * np.maximum(time, 1))
