@@ -59,6 +59,8 @@ def find_weights(columns: Mapping[str, np.ndarray]) -> Weights | None:
             leads = place == 0 and [*keys.values(), ""][1] in _LIKELIHOODS
             counts = leads and (_whole(values) or values.max() == 1)
             found.append(Weights(name, False, proven or counts or _sums_to_one(values)))
+        elif key == "w" and not (values < 0).any() and _sums_to_one(values):
+            found.append(Weights(name, False, True))
     first = next(iter(columns), None)
     return max(found, key=lambda w: (w.sure, w.sure and w.name == first, w.logs), default=None)
 
@@ -123,7 +125,7 @@ def _candidates(chains: Sequence[Chain]) -> dict[str, np.ndarray]:
     """Every name of the chains, with the values of those that could be weights."""
     columns = dict.fromkeys(chains[0].names, np.empty(0))
     for name in columns:
-        if key_of(name) in _LOGS | _PLAIN:
+        if key_of(name) in _LOGS | _PLAIN | {"w"}:
             alone = chains[0].column(name)  # each file's weights may be normalised alone
             normal = _sums_to_one(alone) or _sums_to_one(_scaled_back(alone))
             columns[name] = alone if normal else np.concatenate([c.column(name) for c in chains])

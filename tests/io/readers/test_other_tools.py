@@ -72,6 +72,7 @@ def tilted(seed, correlation=0.0, n=4000):
     [
         lambda x, logs: {"weight": 7 * np.exp(logs), "minuslogpost": x**2, "a": x},
         lambda x, logs: {"a": x, "weights": np.exp(logs) / np.exp(logs).sum()},
+        lambda x, logs: {"a": x, "w": np.exp(logs) / np.exp(logs).sum()},
         lambda x, logs: {"a": x, "logwt": logs - 900, "logvol": -np.arange(len(x))},
         lambda x, logs: {"a": x, "lp__": -(x**2), ".log_weight": logs},
     ],
