@@ -31,6 +31,7 @@ ERROR = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 TARGETS = [
     ("python", "emcee", 4),
     ("compiled", "emcee-vectorized", 100),
+    ("unthinned", "emcee-vectorized", 100),
     ("compiled", "nuts-given", 2.5),
 ]
 
@@ -81,10 +82,10 @@ def ours(kernel, draws, **settings):
     return timed(lambda: run(int(draws)))
 
 
-def compiled(scale):
+def compiled(draws, **settings):
     import numba
 
-    return ours(kernels.RandomWalk(numba.njit(logp_loop)), 50_000 * scale, thin=40, batch_size=64)
+    return ours(kernels.RandomWalk(numba.njit(logp_loop)), draws, **settings)
 
 
 def ensemble(scale, vectorize):
@@ -140,7 +141,8 @@ RUNS = {
     "lockstep": lambda scale: ours(
         kernels.RandomWalk(logp_rows, vectorized=True), 500 * scale, chains=256, thin=20
     ),
-    "compiled": compiled,
+    "compiled": lambda scale: compiled(50_000 * scale, thin=40, batch_size=64),
+    "unthinned": lambda scale: compiled(500_000 * scale),
     "emcee": lambda scale: ensemble(scale, False),
     "emcee-vectorized": lambda scale: ensemble(scale, True),
     "nuts": lambda scale: nuts(scale, False),

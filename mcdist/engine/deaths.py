@@ -7,8 +7,7 @@ import signal
 
 from mcdist.engine.runner.beacon import Death
 from mcdist.engine.schedule import ALONE, Schedule
-from mcdist.jobs.tasks.chain_batches import REHEARSED_STEPS
-from mcdist.jobs.tasks.running import WorkerDied, place
+from mcdist.jobs.tasks.running import REHEARSED_STEPS, WorkerDied, place
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span, Task
 

@@ -8,6 +8,7 @@ import math
 import sys
 import threading
 import time
+from typing import TYPE_CHECKING
 
 from mcdist.engine.cluster.placement import Placement
 from mcdist.engine.cluster.standby import standing_by
@@ -25,13 +26,15 @@ from mcdist.engine.runner.descendants import Started
 from mcdist.engine.runner.listening import perform
 from mcdist.engine.schedule import Pace, Schedule
 from mcdist.engine.signals import GRACE, INTERRUPTED, Stopper
-from mcdist.engine.stored.resume import Resumer
 from mcdist.errors import warn
 from mcdist.jobs.tasks.handover import Immovable, Unportable
 from mcdist.jobs.tasks.program import Program
 from mcdist.records.kept_draws import check_room
 from mcdist.records.ledger import Ledger
 from mcdist.records.work import Outcome, Task
+
+if TYPE_CHECKING:
+    from mcdist.engine.stored.resume import Resumer
 
 _HERE_SECONDS = 0.2
 _REMOTE_SECONDS = (0.5, 5.0)

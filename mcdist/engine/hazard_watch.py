@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from mcdist.engine.repeat import Repeater
-from mcdist.engine.stored.resume import Resumer
 from mcdist.errors import warn
 from mcdist.records.ledger import Ledger
 from mcdist.records.work import Outcome, Task, Work
+
+if TYPE_CHECKING:
+    from mcdist.engine.stored.resume import Resumer
 
 _EARLY_SECONDS = 10.0
 

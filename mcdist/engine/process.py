@@ -17,6 +17,11 @@ in_runner = False
 """Whether this process is a runner, in which a run that a job makes starts no cluster."""
 
 
+def _brings_no_blas(module: str) -> bool:
+    top = module.partition(".")[0]
+    return top == "mcdist" or top in sys.stdlib_module_names or top.startswith("_sysconfigdata")
+
+
 class _OneThread:
     """Holds BLAS to one thread while any task runs: the number of threads changes rounding."""
 
@@ -24,13 +29,17 @@ class _OneThread:
         self._lock = threading.Lock()
         self._users = self._modules = 0
         self._libraries: list[Any] = []
+        self._foreign: set[str] = set()
         self._before: dict[str, tuple[Any, int]] = {}
 
     def __enter__(self) -> None:
         with self._lock:
             if self._modules != len(sys.modules):  # an import may have brought in another BLAS
-                self._libraries = ThreadpoolController().lib_controllers
-                self._modules = len(sys.modules)
+                names = list(sys.modules)
+                foreign = {name for name in names if not _brings_no_blas(name)}
+                if foreign != self._foreign:  # looking takes a tenth of a short run's time
+                    self._libraries = ThreadpoolController().lib_controllers
+                self._modules, self._foreign = len(names), foreign
             self._users += 1
             for library in self._libraries:
                 if (threads := library.num_threads) != 1:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import html
-import shutil
 import sys
 import time
 from typing import Any
@@ -45,10 +43,14 @@ class Progress:
         pause = min(max(_FIRST_LINE, elapsed), _LONGEST_SILENCE) if self._style == "log" else 0.2
         self._due, self._shown, self._fraction = time.monotonic() + pause, True, fraction
         if self._style == "notebook":
+            import html
+
             bar = f'<progress value="{fraction:.3f}"></progress> {html.escape(text)}'
             self._display({"text/html": bar, "text/plain": text})
         elif self._style == "terminal":
             line = f"[{'#' * int(20 * fraction):20}] {text}"
+            import shutil
+
             self._write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
         else:
             self._write(f"mcdist: {text}\n")

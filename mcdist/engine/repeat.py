@@ -23,9 +23,8 @@ from mcdist.engine.schedule import Pace
 from mcdist.engine.timings import is_timing, reads_clock
 from mcdist.engine.witnesses import Witness, Witnesses
 from mcdist.jobs.seeding import globals_put_back
-from mcdist.jobs.tasks.chain_batches import REHEARSED_STEPS
 from mcdist.jobs.tasks.program import Program
-from mcdist.jobs.tasks.running import Halt, place
+from mcdist.jobs.tasks.running import REHEARSED_STEPS, Halt, place
 from mcdist.jobs.traces import values_put_back
 from mcdist.records import hazard_messages
 from mcdist.records.work import Outcome, Span, Task, Work

@@ -22,7 +22,6 @@ from mcdist.engine.process import one_thread
 from mcdist.engine.progress import Progress
 from mcdist.engine.signals import Stopper, heed
 from mcdist.engine.stages import in_stages, result_of
-from mcdist.engine.stored.resume import Resumer, join
 from mcdist.engine.sweep import for_each
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
@@ -156,9 +155,11 @@ def run(
     uneven = min(goals) < max(goals) or (until is not None and until.each_cell and spec.cells > 1)
     kept = KeptDraws(spec) if opened else KeptDrawsInMemory(spec, uneven)
     ledger = Ledger(spec, [min(first, goal) for goal in goals], kept)
-    resumer = (
-        Resumer(opened, program, ledger, goals, share, interval, retry_failed) if opened else None
-    )
+    resumer = None
+    if opened:
+        from mcdist.engine.stored.resume import Resumer
+
+        resumer = Resumer(opened, program, ledger, goals, share, interval, retry_failed)
     driver = Driver(program, ledger, placement, stopper, meter, resumer, share, longest)
     notes: dict[str, Any] = {"versions": versions()}
     try:
@@ -209,6 +210,7 @@ def _open_store(
     planned: Callable[[int], Program],
 ) -> tuple[Store, Program]:
     """The store, and the program with the seed that the store has."""
+    from mcdist.engine.stored.resume import join
     from mcdist.io.store.folder import Store, as_path
 
     where = as_path(path, "store")

@@ -19,7 +19,7 @@ from mcdist.jobs.seeding import seed_globals
 from mcdist.jobs.stepping.sampler import Sampler, Setting, StepFailure, Stretch
 from mcdist.jobs.tasks.gathered import gather
 from mcdist.jobs.tasks.handover import Handover, Live
-from mcdist.jobs.tasks.running import RunningTask
+from mcdist.jobs.tasks.running import REHEARSED_STEPS, RunningTask
 from mcdist.records.foreign_state import NotImported
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
@@ -29,8 +29,6 @@ from mcdist.streams.addresses import Streams
 # One call of the sampler aims at this many seconds, and at no more than this many bytes of draws.
 _CALL_SECONDS = 0.04
 _CALL_BYTES = 2**20
-_REHEARSAL_STEPS = 8
-REHEARSED_STEPS = 4 * _REHEARSAL_STEPS  # in all: warm-up, and three times as many draws
 
 
 class ChainCell:
@@ -166,7 +164,7 @@ class ChainCell:
 
         The run may never meet these states, so only a fault in the outputs is an error.
         """
-        steps = _REHEARSAL_STEPS
+        steps = REHEARSED_STEPS // 4
         warmup = min(self.spec.warmup, steps)
         setting = dataclasses.replace(self.setting, warmup=warmup, thin=1, batch_size=steps)
         sampler = self.job._sampler(setting)

@@ -12,13 +12,11 @@ from functools import cached_property
 from typing import Any
 
 from mcdist.jobs.base import Job
-from mcdist.jobs.chains import Chains
 from mcdist.jobs.hazards import Watch
 from mcdist.jobs.iid import IID
 from mcdist.jobs.introspection import describe, fingerprints, reachable
 from mcdist.jobs.own_params import OwnParams
 from mcdist.jobs.seeding import globals_put_back
-from mcdist.jobs.tasks.chain_batches import ChainCell
 from mcdist.jobs.tasks.handover import Handover, Live
 from mcdist.jobs.tasks.iid_batches import IIDCell
 from mcdist.jobs.tasks.running import Abandon, Halt, RunningTask
@@ -96,10 +94,13 @@ class Program:
         if index not in self._cells:
             spec, job = self.spec.at(index), self.jobs[index]
             streams = Streams(cell_seed(self.spec, index), spec.rng, spec.streams)
-            if isinstance(job, Chains):
+            if not isinstance(job, IID):
+                from mcdist.jobs.chains import Chains
+                from mcdist.jobs.tasks.chain_batches import ChainCell
+
+                assert isinstance(job, Chains)
                 self._cells[index] = ChainCell(spec, index, job, params, streams, self.handover)
             else:
-                assert isinstance(job, IID)
                 self._cells[index] = IIDCell(spec, index, job, params, streams)
                 if self._edited:
                     self._cells[index].fresh = lambda: {

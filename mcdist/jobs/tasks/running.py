@@ -20,6 +20,9 @@ from mcdist.records.work import Task
 MOST_BYTES = 2**25
 """A task ends once it holds this many bytes of kept draws."""
 
+REHEARSED_STEPS = 32
+"""A probe of chains takes this many steps: a quarter of them in warm-up, and the rest as draws."""
+
 
 class Abandon(BaseException):
     """Raised inside the user's function to give up the batch in hand."""

@@ -128,11 +128,15 @@ class WalkSampler:
         moves, moved = np.zeros((chains, draws + 1)), np.zeros((chains, 1))
         for before, path in self._paths(rngs, state, at, draws * thin, unit):
             due = slice(thin - before % thin, None, thin)
-            counts = moved + np.cumsum(path.rows[:, 1:] != path.rows[:, :-1], axis=1)
-            here = slice(before // thin, (before + counts.shape[1]) // thin)
+            taken = path.rows[:, 1:] != path.rows[:, :-1]
+            here = slice(before // thin, (before + taken.shape[1]) // thin)
             points[:, here], lps[:, here] = path.at(due)
-            moves[:, 1:][:, here], moved = counts[:, due.start - 1 :: thin], counts[:, -1:]
-        rates = np.diff(moves, axis=1) / thin
+            if thin == 1:
+                moves[:, 1:][:, here] = taken
+            else:
+                counts = moved + np.cumsum(taken, axis=1)
+                moves[:, 1:][:, here], moved = counts[:, due.start - 1 :: thin], counts[:, -1:]
+        rates = moves[:, 1:] if thin == 1 else np.diff(moves, axis=1) / thin
         arrays, seconds = self._record(state["form"], points, rates > 0, at + thin - 1)
         return state, Stretch(arrays, {"lp": lps, "acceptance_rate": rates}, seconds)
 

@@ -28,6 +28,8 @@ class Path(NamedTuple):
     def at(self, steps: Any) -> tuple[np.ndarray, np.ndarray]:
         """The chains' points and log densities after `steps` steps, a number or a slice."""
         rows = self.rows[:, steps]
+        if len(rows) == 1:  # several times quicker than indexing
+            return self.points[0].take(rows, axis=0), self.lps[0].take(rows)
         chain = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1))
         return self.points[chain, rows], self.lps[chain, rows]
 

@@ -191,7 +191,9 @@ def _regular(
         count = int((-(-np.array(selection.lengths) // strides)).max())
         starts = np.arange(count) << levels[np.argmax(selection.lengths)]
     else:
-        starts = np.unique(np.concatenate([np.arange(0), *(t.start for t in tables.values())]))
+        # Sets, since `np.unique` imports NumPy's masked arrays, a tenth of a short run's time.
+        firsts = {start for nodes in tables.values() for start in nodes.start.tolist()}
+        starts = np.array(sorted(firsts), np.int64)
     moments = empty(spec.form(layout.size), (spec.cells, len(selection.chain_ids), len(starts)))
     sketches: Arrays = {}
     for shapes, nodes in tables.items():
@@ -238,5 +240,5 @@ def _repeats(ledger: Ledger, moments: Moments) -> bool:
         return False
     a, b = moments[0, 0, 0], moments[0, 0, 1]
     # Rare events can agree by chance, but not in many slices with different means.
-    varied = max(len(np.unique(column)) for column in a.slice_mean) >= 16
+    varied = max(len(set(column[column == column].tolist())) for column in a.slice_mean) >= 16
     return varied and np.array_equal(a.data, b.data)

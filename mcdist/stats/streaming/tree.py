@@ -151,7 +151,7 @@ class Pile:
     def add(self, nodes: Nodes) -> None:
         self._tables.append(nodes)
         self._loose += nodes.moments.data.nbytes + 2048
-        if self._loose > max(2**19, self._settled // 4):
+        if self._loose > max(2**21, self._settled // 4):
             self.settle()
 
     def settle(self) -> Nodes:
