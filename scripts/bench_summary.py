@@ -2,7 +2,7 @@
 
     python scripts/bench_summary.py [--repeats 3] [--skip-large]
 
-Exits 1 if it is under 4 times as fast as ArviZ, or if ten times the draws take over 15 times as
+Exits 1 if it is under 8 times as fast as ArviZ, or if ten times the draws take over 15 times as
 long. Times are this process's CPU seconds, the best of the repeats.
 """
 
@@ -54,7 +54,7 @@ def main():
     size = f"{CHAINS} x {DRAWS:,} x {COLUMNS}"
     print(f"mcdist.summary, {size}: {ours:.2f} s")
     print(f"arviz.summary {arviz.__version__}: {theirs:.2f} s, {theirs / ours:.1f} times as long")
-    passed = theirs >= 4 * ours
+    passed = theirs >= 8 * ours
     if not options.skip_large:
         large = seconds(mcdist.summary, chains(10 * DRAWS), 1)
         print(

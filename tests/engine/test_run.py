@@ -178,9 +178,13 @@ def test_a_small_run_imports_nothing_heavy():
     code = (
         "import mcdist, sys\n"
         "mcdist.run(mcdist.IID(lambda rng, n: rng.random(n)), 1e5)\n"
-        "print(*{'scipy', 'pandas', 'xarray', 'dask', 'numba', 'h5py', 'rich'} & set(sys.modules))"
+        "print(*{*sys.argv} & set(sys.modules))"
     )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    heavy = ["scipy", "pandas", "xarray", "dask", "numba", "h5py", "rich", "numpy.ma"]
+    heavy += ["mcdist.jobs.chains", "mcdist.engine.stored.resume"]
+    done = subprocess.run(
+        [sys.executable, "-c", code, *heavy], capture_output=True, text=True, check=True
+    )
     assert (done.stdout.strip(), done.stderr) == ("", "")
 
 

@@ -47,6 +47,9 @@ class Source:
         """Its columns in C order, a few at a time."""
         draws = max(1, len(self.lengths) * int(self.lengths.max(initial=0)))
         group = max(1, _GROUP_VALUES // draws)
+        # Once glibc has seen a large block freed, it keeps each group's temporaries for the next
+        # instead of faulting them in again, which is a sixth of a summary's time.
+        np.empty(2**24, np.uint8)
         for key in _slabs([len(axis) for axis in self.labels], max(1, SLAB_VALUES // draws)):
             slab = np.asarray(self.read((slice(None), slice(None), *key)))
             slab = slab.reshape(*slab.shape[:2], math.prod(slab.shape[2:]))
