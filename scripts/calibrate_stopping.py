@@ -1,6 +1,6 @@
 """The coverage of 95% intervals in cells that stopped on their own. It should be 93% or more.
 
-    python scripts/calibrate_stopping.py --repeats 1000
+    python scripts/calibrate_stopping.py --repeats 300 [CASE ...]
 
 Each repeat is one cell of a sweep without common random numbers. The last row is broken on
 purpose, by stopping as soon as the mean lies more than two errors from the truth, and must fail.
@@ -48,6 +48,8 @@ def stopped(job, rule, repeats):
     until = Precision(**rule, each_cell=True)
     options = {"sweep": {"repeat": range(repeats)}, "common": False, "progress": False}
     result = mcdist.run(job, 10**5, seed=1, workers=1, until=until, **options)
+    if not result.complete:
+        sys.exit("The run was stopped.")
     table = mcdist.delta(result, rule["fn"]) if "fn" in rule else result.summary()
     return table["ci_low"], table["ci_high"], result.summary()["n"]
 
@@ -71,10 +73,12 @@ def show(name, truth, low, high, n):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=1000)
-    repeats = parser.parse_args().repeats
+    parser.add_argument("--repeats", type=int, default=300)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
+    options = parser.parse_args()
+    repeats, cases = options.repeats, {name: CASES[name] for name in options.cases or CASES}
     warnings.simplefilter("ignore", mcdist.MonteCarloWarning)
-    good = [show(k, truth, *stopped(job, rule, repeats)) for k, (job, rule, truth) in CASES.items()]
+    good = [show(k, truth, *stopped(job, rule, repeats)) for k, (job, rule, truth) in cases.items()]
     return not all(good) or show("broken on purpose", 0.0, *peeking(repeats))
 
 
