@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from mcdist.analysis.distributions.density import density as density
     from mcdist.analysis.distributions.quantiles import ecdf as ecdf
     from mcdist.analysis.distributions.quantiles import quantile as quantile
+    from mcdist.analysis.distributions.shortfall import expected_shortfall as expected_shortfall
     from mcdist.analysis.estimators.curves import curves as curves
     from mcdist.analysis.estimators.importance import weight_stats as weight_stats
     from mcdist.analysis.findings import Finding as Finding
@@ -61,6 +62,7 @@ _HOMES = {
     "analysis.estimators.curves": ["curves"],
     "analysis.distributions.density": ["density"],
     "analysis.distributions.quantiles": ["ecdf", "quantile"],
+    "analysis.distributions.shortfall": ["expected_shortfall"],
     "analysis.diagnostics.convergence": ["autocorr", "autocorr_time", "ess", "mcse", "rhat"],
     "analysis.results.loading": ["load"],
     "analysis.modes.missing_mass": ["missing_mass"],

@@ -25,6 +25,7 @@ class Job:
     """
 
     _seeding = "generator"
+    _quantiles = False
 
     def __init__(self, dims: Dims | None, coords: Coords | None) -> None:
         self._dims = _check_dims(dims or {})

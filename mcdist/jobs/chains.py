@@ -55,6 +55,9 @@ class Chains(Job):
     seeding : {"generator", "global"}
         For code that cannot take `rng`. With "global", the generators of `random`, `np.random`,
         Numba and PyTorch are seeded before each start and batch, and put back afterwards.
+    quantiles : bool
+        Stream a fine histogram of each output, so that `quantile`, `ecdf`, `density` and
+        `expected_shortfall` need no kept draws.
 
     Examples
     --------
@@ -81,6 +84,7 @@ class Chains(Job):
         dims: Dims | None = None,
         coords: Coords | None = None,
         seeding: str = "generator",
+        quantiles: bool = False,
     ) -> None:
         super().__init__(dims, coords)
         if not is_step(step):
@@ -113,6 +117,7 @@ class Chains(Job):
             default if batch_size is None else whole("batch_size", batch_size, 1, 2**31)
         )
         self._keep = flag("keep", keep)
+        self._quantiles = flag("quantiles", quantiles)
         self._seeding = choice("seeding", seeding, ("generator", "global"))
 
     def __repr__(self) -> str:
@@ -136,6 +141,7 @@ class Chains(Job):
             "dims": self._dims,
             "coords": self._coords,
             "seeding": self._seeding,
+            "quantiles": self._quantiles,
         }
 
     def _check(self, params: Mapping[str, Any]) -> None:

@@ -36,6 +36,9 @@ class IID(Job):
         Numba and PyTorch are seeded before each call, and put back afterwards.
         With "integer", `fn` is given a seed from 1 to 2**31 - 1 in place of `rng`, and no two
         streams of a run have the same.
+    quantiles : bool
+        Stream a fine histogram of each output, so that `quantile`, `ecdf`, `density` and
+        `expected_shortfall` need no kept draws.
 
     Examples
     --------
@@ -60,10 +63,12 @@ class IID(Job):
         dims: Dims | None = None,
         coords: Coords | None = None,
         seeding: str = "generator",
+        quantiles: bool = False,
     ) -> None:
         super().__init__(dims, coords)
         function("fn", fn)
         self._fn = fn
+        self._quantiles = flag("quantiles", quantiles)
         self._seeding = choice("seeding", seeding, ("generator", "global", "integer"))
         self._vectorized = flag("vectorized", vectorized)
         default = VECTOR_BATCH if vectorized else 1
@@ -89,6 +94,7 @@ class IID(Job):
             "dims": self._dims,
             "coords": self._coords,
             "seeding": self._seeding,
+            "quantiles": self._quantiles,
         }
 
     def _check(self, params: Mapping[str, Any]) -> None:

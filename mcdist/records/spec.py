@@ -18,6 +18,7 @@ from mcdist.stats.streaming.moments import Form
 MAX_CORRELATED = 64
 """Correlations between columns are streamed for at most this many columns."""
 
+_HISTOGRAM_BYTES = 2**13  # a quarter of a full one, so they get four times the room of moments
 _FIRST_FIELDS = 19  # those of format version 1, up to `estimators`, which are always written
 
 
@@ -57,6 +58,7 @@ class Spec:
     objects: dict[str, dict[str, str]] = field(default_factory=dict)  # as `params`, by label
     warmups: list[int] = field(default_factory=list)  # one a cell, if they differ; see `at`
     thins: list[int] = field(default_factory=list)  # likewise
+    quantiles: bool = False  # whether each node has a histogram of each column
     slices: int = 0  # in a result with padded outputs: the number that all its cells can give
     nets: int = 0  # that grow with n, each in a slice of its own; see records/assembly/nets.py
 
@@ -161,6 +163,7 @@ class Spec:
         """
         cells = -(-self.cells // 32) if stored else self.cells
         limit, row = self.max_nodes, 8 * self.form(columns).width * cells * self.chains
+        row += _HISTOGRAM_BYTES * columns * cells * self.chains * self.quantiles
         while limit > min(16, self.max_nodes) and limit * row > 2**25:
             limit //= 2
         return limit

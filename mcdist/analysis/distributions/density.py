@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of
+from mcdist.analysis.distributions import streamed_density
+from mcdist.analysis.distributions.samples import FEW, Samples, numbers_of
+from mcdist.analysis.distributions.streamed import Streamed, samples_of
 from mcdist.analysis.draws.inputs import choose
 from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.analysis.findings import listed
@@ -47,7 +49,8 @@ def density(
     Parameters
     ----------
     x, var_names, weights, log_weights, independent
-        As for `ecdf`. Up to 3 columns on a grid, and up to 10 with `at`.
+        As for `ecdf`. Up to 3 columns on a grid, and up to 10 with `at`. Streamed quantiles give
+        one column at a time.
     at : array_like, optional
         Points shaped (point,) or (point, column), in place of a grid. Each costs a pass over the
         draws.
@@ -77,8 +80,13 @@ def density(
     >>> round(float(found.bandwidth), 1), round(float(found.density.integrate("value")), 3)
     (0.2, 1.0)
     """
-    samples = gather(x, var_names, weights, log_weights, independent)
+    samples = samples_of(x, var_names, weights, log_weights, independent)
     names, dim = samples.names, len(samples.names)
+    if dim > 1 and isinstance(samples, Streamed):
+        raise InputError(
+            f"A joint density of {listed(names)} needs kept draws. Choose one column, as in "
+            f"var_names={names[0]!r}, or run the job with keep=True."
+        )
     if dim > (3 if at is None else _MOST_DIMENSIONS):
         raise InputError(
             f"This would be the joint density of {dim:,} columns ({listed(names)}). Choose up to 3 "
@@ -96,20 +104,31 @@ def density(
         )
     ends, widths = _bounds(bounds, names), _widths(bandwidth, dim)
     at = None if at is None else _points(at, dim)
-    cells = [_checked(samples.joint(place), names, ends) for place in np.ndindex(samples.shape)]
+    counted = streamed_density.histograms(samples) if isinstance(samples, Streamed) else []
+    draws = map(samples.joint, np.ndindex(samples.shape))
+    draws = map(streamed_density.stand_ins, counted) if counted else draws
+    cells = [_checked(cell, names, ends) for cell in draws]
     kernels = [_kernel(samples, cell, ends, widths) for cell in cells]
+    if counted and widths is None:
+        kernels = list(map(streamed_density.narrowed, counted, kernels))
 
     coords: dict[str, Any]
     if at is None:
         axes = _grid(cells, kernels, ends, points)
         coords = dict(zip(dims, axes, strict=True))
-        found = [smoothing.on_grid(c, k, ends, axes) for c, k in zip(cells, kernels, strict=True)]
     else:
         coords = {name: ("point" if dim > 1 else name, at[:, i]) for i, name in enumerate(dims)}
         dims = ["point"] if dim > 1 else dims
-        found = [
-            (*smoothing.at_points(c, k, ends, at), k) for c, k in zip(cells, kernels, strict=True)
-        ]
+
+    def smooth(sample: Sample, kernel: np.ndarray) -> streamed_density.Smoothed:
+        if at is None:
+            return smoothing.on_grid(sample, kernel, ends, axes)
+        return (*smoothing.at_points(sample, kernel, ends, at), kernel)
+
+    found = [
+        streamed_density.smoothed(c, k, smooth) for c, k in zip(counted, kernels, strict=False)
+    ]
+    found = found or list(map(smooth, cells, kernels))
     if any(
         (smoothing.finest(used) > 1.5 * smoothing.finest(kernel)).any()
         for (_, _, used), kernel in zip(found, kernels, strict=True)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis.distributions.samples import FEW, Samples, gather, numbers_of
+from mcdist.analysis.distributions.samples import FEW, Samples, numbers_of
+from mcdist.analysis.distributions.streamed import samples_of
 from mcdist.analysis.estimators.assess import sweep_index
 from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.arguments import check_level
 from mcdist.errors import InputError, warn
 from mcdist.stats.chains.series import Figures
-from mcdist.stats.distributions.empirical import Empirical
 
 _POINTS = 1024
 _ECDF = ("cdf", "mcse", "ci_low", "ci_high", "band_low", "band_high", "ess")
@@ -38,8 +38,8 @@ def ecdf(
     Parameters
     ----------
     x : Result, Dataset, DataArray, DataTree, InferenceData, DataFrame, dict of arrays, or array
-        A result must have kept its draws. Arrays are shaped (draw,) or (chain, draw, ...), except
-        that a tall one with up to three columns is read as (draw, column).
+        A result needs ``keep=True`` or ``quantiles=True``. Arrays are shaped (draw,) or (chain,
+        draw, ...), except that a tall one with up to three columns is read as (draw, column).
     var_names : str or list of str, optional
         Variables, or elements such as ``"theta[0]"``. By default all.
     at : array_like, optional
@@ -74,7 +74,7 @@ def ecdf(
     (True, 0.005)
     """
     level = check_level(level)
-    samples = gather(x, var_names, weights, log_weights, independent, tail)
+    samples = samples_of(x, var_names, weights, log_weights, independent, tail)
     refuse_clash(samples.design.names, [*_ECDF, "name", "value"])
     values = _shared_levels(samples) if at is None else _list("at", at)
     found = _each(samples, _ECDF, len(values), lambda one: one.cdf(values, level))
@@ -127,16 +127,28 @@ def quantile(
     >>> bool(row.ci_low < 1 < row.ci_high), round(float(row.mcse), 2)
     (True, 0.03)
     """
-    level = check_level(level)
+    level, probs = check_level(level), probabilities(probs, var_names)
+    samples = samples_of(x, var_names, weights, log_weights, independent, tail)
+    table = by_probability(samples, probs, _QUANTILE, lambda one: one.quantiles(probs, level))
+    _warn_of_gaps(table["value"].to_numpy())
+    return table
+
+
+def probabilities(probs: Any, var_names: Any) -> np.ndarray:
     if isinstance(probs, str) and var_names is None:
         raise InputError(f"The probabilities come first. Pass var_names={probs!r}.")
     probs = np.array(list(dict.fromkeys(_list("probs", probs))))
     if not ((probs > 0) & (probs < 1)).all():
         raise InputError(f"probs must lie strictly between 0 and 1, such as 0.95, not {probs}.")
-    samples = gather(x, var_names, weights, log_weights, independent, tail)
+    return probs
+
+
+def by_probability(
+    samples: Samples, probs: np.ndarray, keys: Iterable[str], describe: Any
+) -> pd.DataFrame:
+    """A row for each column, cell and probability."""
     refuse_clash(samples.design.names, ["name", "prob"])
-    found = _each(samples, _QUANTILE, len(probs), lambda one: one.quantiles(probs, level))
-    _warn_of_gaps(found["value"][samples.present])
+    found = _each(samples, keys, len(probs), describe)
     name, cell, prob = np.indices((len(samples.names), samples.design.size, len(probs)))
     rows = sweep_index(samples.names, name.ravel(), cell.ravel(), samples.design)
     index = pd.MultiIndex(
@@ -161,7 +173,7 @@ def _list(name: str, values: Any) -> np.ndarray:
 def _shared_levels(samples: Samples) -> np.ndarray:
     """Values that show the shape of every column in every cell."""
     each = max(16, _POINTS // (len(samples.names) * int(np.prod(samples.shape))))
-    found = [Empirical(sample).levels(each) for _, _, sample in samples.columns()]
+    found = [empirical.levels(each) for _, _, empirical in samples.empiricals()]
     values = np.unique(np.concatenate(found))
     return values[np.unique(np.linspace(0, len(values) - 1, 2 * _POINTS).round().astype(int))]
 
@@ -170,8 +182,8 @@ def _each(samples: Samples, keys: Iterable[str], size: int, describe: Any) -> Fi
     """The figures of every column, shaped (*sweep, name, size)."""
     out = {key: np.full((*samples.shape, len(samples.names), size), np.nan) for key in keys}
     positions = {name: position for position, name in enumerate(samples.names)}
-    for place, name, sample in samples.columns():
-        empirical = Empirical(sample)
+    for place, name, empirical in samples.empiricals():
+        sample = empirical.sample
         for key, values in describe(empirical).items():
             out[key][(*place, positions[name])] = values
         if sample.lengths is not None and empirical.ordered[0] == empirical.ordered[-1]:

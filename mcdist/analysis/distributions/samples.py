@@ -34,6 +34,7 @@ from mcdist.records.meanings import unit_of
 from mcdist.records.padding import own_columns
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import SHORTEST, Series
+from mcdist.stats.distributions.empirical import Empirical
 from mcdist.stats.distributions.sample import Sample, looks_independent
 from mcdist.stats.weights import effective_size, lopsided
 
@@ -92,6 +93,10 @@ class Samples:
             for name, values in cell._values(place):
                 if name in present:
                     yield place, name, cell._sample(name, values, log_weights)
+
+    def empiricals(self) -> Iterator[tuple[tuple[int, ...], str, Empirical]]:
+        """As `columns`, with each one's distribution."""
+        return ((place, name, Empirical(sample)) for place, name, sample in self.columns())
 
     def joint(self, place: tuple[int, ...]) -> Sample:
         """All the columns of one cell, side by side."""
@@ -246,9 +251,13 @@ def _weighted(record: Record) -> bool:
             "quantity itself. Run a plain job with keep=True, or pass result.draws to describe "
             "the draws as they are."
         )
+    warn_of_failures(record)
+    return any(traits(kind).weighted for kind in kinds)
+
+
+def warn_of_failures(record: Record) -> None:
     if count := len(record.failures):
         warn(f"The run had {count:,} failures, and this describes only what did not fail.")
-    return any(traits(kind).weighted for kind in kinds)
 
 
 def _oriented(x: Any, weights: Any) -> Any:
@@ -306,6 +315,12 @@ def _columns(
     asked = names_asked(var_names)
     draws = select(draws) if asked is None else draws
     rows = {s.name: s.names for s in sources(draws.isel(dict.fromkeys(sweep, 0)))}
+    names = rows_named(rows, asked)
+    return draws[[key for key in draws.data_vars if str(key) in names.values()]], list(names)
+
+
+def rows_named(rows: dict[str, list[str]], asked: tuple[str, ...] | None) -> dict[str, str]:
+    """Of each variable's rows, those asked for, each with its variable."""
     names: dict[str, str] = {}
     for wanted in asked or rows:
         if wanted in rows:
@@ -318,4 +333,4 @@ def _columns(
             choose(rows, wanted)
     if not names:
         raise InputError("The variables have no elements: there is nothing to describe.")
-    return draws[[key for key in draws.data_vars if str(key) in names.values()]], list(names)
+    return names

@@ -131,8 +131,8 @@ def heavy_tails(name: str, figures: Figures, i: int, whose: str = "Its tail") ->
         message = (
             f"{whose} falls off like a power with index {1 / shape:.1f} (Pareto k {shape:.2f}), so "
             f"its {'mean' if shape > 0.9 else 'variance'} may be infinite and the error bar cannot "
-            "be trusted. More draws may not help: estimate a quantile, transform it, or sample the "
-            "tail by importance."
+            "be trusted. More draws may not help: estimate a quantile (quantiles=True in the job "
+            "streams them), transform it, or sample the tail by importance."
         )
     return Finding("heavy_tails", name, message)
 

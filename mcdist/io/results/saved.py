@@ -22,8 +22,9 @@ from mcdist.records.assembly.digest import digest
 from mcdist.records.outputs import Layout
 from mcdist.records.record import Extent, Failure, Record
 from mcdist.records.spec import Spec
+from mcdist.stats.streaming import histogram
 from mcdist.stats.streaming.moments import Moments
-from mcdist.stats.streaming.sketches import REDUCERS
+from mcdist.stats.streaming.sketches import HISTOGRAM, REDUCERS
 
 FORMAT, VERSION = "mcdist result", 2
 # Beyond this, draws numbered 0, 1, ... are saved without their numbers, which xarray would build
@@ -45,6 +46,9 @@ def save(record: Record, path: Path) -> None:
             group.dataset = group.to_dataset().drop_vars("draw", errors="ignore")
     inner = xr.Dataset({"nodes": (("cell", "lane", "node", "field"), record.moments.data)})
     for name, rows in record.sketches.items():
+        if name == HISTOGRAM:
+            inner["histograms"] = "histogram_byte", histogram.encode(rows)
+            continue
         inner[f"sketch_{name}"] = ("cell", "lane", "node", "column", f"{name}_field"), rows
     tree["mcdist"] = inner
     tree["mcdist"].attrs["record"] = json.dumps(_header(record))
@@ -167,8 +171,11 @@ def _load(path: Path) -> Record:
         check_version(header["format_version"], VERSION, f"The saved result {path}")
         nodes = inner["nodes"].values
         sketches = {k: inner[f"sketch_{k}"].values for k in REDUCERS if f"sketch_{k}" in inner}
+        counts = inner["histograms"].values if "histograms" in inner else None
     spec = Spec.from_json(header["spec"], f"The saved result {path}")
     layout = Layout.from_json(header["layout"])
+    if counts is not None:
+        sketches[HISTOGRAM] = histogram.decode(counts, (*nodes.shape[:3], layout.size, 1))
     homes = {"draws": "posterior", "stats": "sample_stats", "report": "sample_stats"}
     opened = {home: _open(path, home) for group, home in homes.items() if header[group]}
     eager = sum(dataset.nbytes for dataset in opened.values()) <= EAGER_BYTES

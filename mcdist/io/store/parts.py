@@ -20,7 +20,7 @@ from mcdist.records.outputs import Arrays, Layout, Variable
 from mcdist.records.record import Failure
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Mark, Work
-from mcdist.stats.streaming import sketches
+from mcdist.stats.streaming import histogram, sketches
 from mcdist.stats.streaming.moments import Moments
 from mcdist.stats.streaming.tree import Nodes
 
@@ -71,8 +71,11 @@ def encode(
         header.setdefault("outside", []).append([mark.track, mark.batch, name, len(report)])
         states.append((b"", report))
     sketched: dict[str, Any] = {}
-    if work.nodes and work.nodes.sketches:
-        header["sketches"], rows = sketches.packed(work.nodes.sketches)
+    fixed = dict(work.nodes.sketches) if work.nodes else {}
+    if (counts := fixed.pop(sketches.HISTOGRAM, None)) is not None:
+        sketched["histograms"] = (("histogram_byte",), histogram.encode(counts))
+    if fixed:
+        header["sketches"], rows = sketches.packed(fixed)
         sketched["sketches"] = (("node", "column", "sketch"), rows)
     text = json.dumps(header, separators=(",", ":")).encode()
     arrays = {"header": (("header_byte",), np.frombuffer(text, np.uint8))} | sketched
@@ -179,6 +182,9 @@ def _work(part: Container, spec: Spec, header: dict[str, Any], first: Arrays) ->
     if (table := first.get("nodes")) is not None:
         moments = Moments(spec.form(work.layout.size), table[:, 3:].astype(float, copy=False))
         sketched = sketches.unpacked(header.get("sketches", {}), first.get("sketches", table))
+        if spec.quantiles:
+            shape = (len(table), work.layout.size, 1)
+            sketched[sketches.HISTOGRAM] = histogram.decode(first["histograms"], shape)
         work.nodes = Nodes(table[:, :3].astype(np.int64), moments, sketched)
     for stream, step, cell, error, index in header["failures"]:
         work.failures.append(Failure(stream, step, cell, error, header["tracebacks"][index]))

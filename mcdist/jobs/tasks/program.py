@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import hashlib
+import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -25,7 +26,9 @@ from mcdist.records.hazard_messages import EDITED
 from mcdist.records.outputs import Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Outcome, Span, Task, Work
+from mcdist.stats.streaming.histogram import Loops
 from mcdist.streams.addresses import Streams, derive_seed
+from mcdist.streams.fast import SWITCH
 from mcdist.streams.loading import load_if_due
 
 _REHEARSED_TRACKS = 8
@@ -126,6 +129,8 @@ class Program:
         of `restarting`.
         """
         load_if_due(self._seconds)
+        if self.spec.quantiles and (switch := os.environ.get(SWITCH)) != "0":
+            Loops.load(at_once=switch == "1")
         halt, known, iid = halt or Halt(), set(self._edited), self.spec.kind == "iid"
         with globals_put_back() if self.spec.seeding == "global" else contextlib.nullcontext():
             outcome = self._attempt(task, halt)

@@ -11,10 +11,11 @@ from mcdist.records import categories, padding
 from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Work
+from mcdist.stats.streaming.histogram import Histogram
 from mcdist.stats.streaming.moments import measure
 from mcdist.stats.streaming.scans import SIZES, Scans
-from mcdist.stats.streaming.sketches import Sketches
-from mcdist.stats.streaming.tree import Pile, leaves
+from mcdist.stats.streaming.sketches import HISTOGRAM, Sketches
+from mcdist.stats.streaming.tree import Nodes, Pile, coarsen, leaves
 
 # Batches are measured this many bytes at a time: enough to spread NumPy's cost a call, and few
 # enough to stay in the cache.
@@ -95,6 +96,8 @@ class Tally:
             self._sketches.append(sketches)
         if exponents:
             self._measure(exponents)
+        elif self.spec.quantiles and (first + batches) % _power(self._buffer.shape[1]) == 0:
+            self._measure()  # a buffer that ends with a node needs fewer histograms
 
     def _begin_anew(self, cell: int) -> None:
         """The cell's failures come along, since a retry looks for them beside its nodes."""
@@ -133,16 +136,24 @@ class Tally:
         if sketches:
             self._sketches.append(sketches)
         self._bare = (array.shape[1:], array.dtype) if name == "x" and not sketches else None
+        if self.spec.quantiles:  # histograms need the values too
+            room, self._bare = _power(max(1, _BUFFER_BYTES // (8 * size))), None
+            if self._buffer.shape != (1, room, 1, size):
+                self._buffer = np.empty((1, room, 1, size))
+            self._buffer[0, self._filled - 1, 0] = array.reshape(size)
+            if (batch + 1) % room == 0:
+                self._measure()
 
     def _measure(self, exponents: Mapping[str, int] | None = None) -> None:
         if not self._filled:
             return
         layout = self.work.layout
+        values = self._buffer[:, : self._filled]
         if self._scans:
             moments = self._scans.take()
         else:
-            values = np.ascontiguousarray(self._buffer[:, : self._filled])
-            moments = measure(self.spec.form(layout.size), values, overwrite=True)
+            form, spare = self.spec.form(layout.size), not self.spec.quantiles
+            moments = measure(form, np.ascontiguousarray(values), overwrite=spare)
         for name, exponent in (exponents or {}).items():
             moments.exponent[..., layout.columns[name]] = exponent
         if self._pile is None:
@@ -150,11 +161,27 @@ class Tally:
         each, self._sketches = self._sketches, []
         names = each[0] if len(each) == self._filled else ()
         sketches = {name: np.array([[batch[name] for batch in each]]) for name in names}
-        self._pile.add(leaves(self._lane, self._first, moments, sketches))
+        nodes = leaves(self._lane, self._first, moments, sketches)
+        if self.spec.quantiles:
+            nodes = self._with_histograms(coarsen(nodes, self._pile.limit), values)
+        self._pile.add(nodes)
         self._first, self._filled = self._first + self._filled, 0
+
+    def _with_histograms(self, nodes: Nodes, values: np.ndarray) -> Nodes:
+        """Counting whole nodes gives what merging their batches would, and costs far less."""
+        rows = np.empty((len(nodes), values.shape[2], 1), object)
+        for row, (lane, start, level) in zip(rows, nodes.keys.tolist(), strict=True):
+            own = values[lane - self._lane, start - self._first :][: 1 << level]
+            row[:, 0] = [Histogram(column.ravel()) for column in own.swapaxes(0, 1)]
+        return Nodes(nodes.keys, nodes.moments, nodes.sketches | {HISTOGRAM: rows})
 
     def finish(self) -> Work:
         self._measure()
         if self._pile is not None:
             self.work.nodes = self._pile.settle()
         return self.work
+
+
+def _power(count: int) -> int:
+    """The greatest power of two that is at most `count`."""
+    return 1 << count.bit_length() - 1

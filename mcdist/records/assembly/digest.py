@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.records.record import Record
+from mcdist.stats.streaming.sketches import HISTOGRAM
 
 _SLAB_BYTES = 2**24
 
@@ -32,6 +33,9 @@ def digest(record: Record) -> str:
     ]
     out = hashlib.sha256(json.dumps(described).encode())
     out.update(_canonical(record.moments.data))
+    for histogram in record.sketches.get(HISTOGRAM, np.empty(0)).flat:
+        shift, keys, counts = histogram.buckets
+        out.update(_canonical(np.concatenate([[shift, len(keys)], keys, counts])))
     for name, array in (*record.draws.items(), *record.stats.items()):
         out.update(json.dumps([name, array.shape, array.dtype.name]).encode())
         cells, chains, draws, *tail = array.shape

@@ -17,7 +17,9 @@ from mcdist.errors import OutputError
 from mcdist.records.categories import WIDTH, code, signatures
 from mcdist.records.outputs import Layout, Variable
 from mcdist.records.record import Record
+from mcdist.stats.streaming.histogram import Histogram
 from mcdist.stats.streaming.moments import Moments, empty
+from mcdist.stats.streaming.sketches import HISTOGRAM
 
 
 def with_shares(record: Record) -> Record:
@@ -44,7 +46,22 @@ def with_shares(record: Record) -> Record:
     moments = empty(spec.form(layout.size), record.moments.shape)
     with np.errstate(all="ignore"):
         _fill(moments, layout, record.moments, old, seen)
-    return dataclasses.replace(record, spec=spec, layout=layout, moments=moments, draws=draws)
+    record = dataclasses.replace(record, spec=spec, layout=layout, moments=moments, draws=draws)
+    return _with_histograms(record, old, seen) if HISTOGRAM in record.sketches else record
+
+
+def _with_histograms(record: Record, was: Layout, seen: dict[str, list[str]]) -> Record:
+    """The histograms in their new columns, with those of the shares made from their counts."""
+    nodes, parts = record.moments, []
+    for name, span in record.layout.columns.items():
+        if name in seen:
+            count = nodes.count[..., None]
+            hits = np.rint(nodes.mean[..., span] * count)
+            parts.append(np.frompyfunc(Histogram.of_bools, 2, 1)(hits, count)[..., None])
+        else:
+            parts.append(record.sketches[HISTOGRAM][..., was.columns[name], :])
+    sketches = record.sketches | {HISTOGRAM: np.concatenate(parts, axis=-2)}
+    return dataclasses.replace(record, sketches=sketches)
 
 
 class Flags:

@@ -90,9 +90,26 @@ class Empirical:
             )
         return self.ordered[np.clip(places, 1, self.size) - 1]
 
+    def spread(self, probs: np.ndarray) -> np.ndarray:
+        """As `inverse`. Where draws are known only to a bucket, it interpolates."""
+        return self.inverse(probs)
+
+    def shares(self, levels: np.ndarray) -> np.ndarray:
+        """The distribution function."""
+        return self._sides(self.counts(levels))[0]
+
+    def _distinct(self) -> np.ndarray:
+        return self.ordered[np.append(self.ordered[1:] != self.ordered[:-1], True)]
+
+    def _below_top(self) -> int:
+        return int(np.searchsorted(self.ordered, self.ordered[-1]))
+
+    def _heaviest(self) -> float:
+        return float(self.sample.shares.max())
+
     def levels(self, count: int) -> np.ndarray:
         """All the distinct draws, or about `count` of them that follow both centre and tails."""
-        distinct = self.ordered[np.append(self.ordered[1:] != self.ordered[:-1], True)]
+        distinct = self._distinct()
         if len(distinct) <= count:
             return distinct
         ends = special.expit(np.linspace(-1, 1, count // 4) * math.log(self.size))
@@ -112,11 +129,28 @@ class Empirical:
         side = above if sample.tail == "upper" else below
         return side - side.sum(axis=1, keepdims=True) * np.bincount(batch) / self.size
 
+    def batches(self) -> tuple[np.ndarray, np.ndarray]:
+        """For chains: each draw's batch, and the batches in each chain."""
+        lengths = self.sample.lengths
+        assert lengths is not None
+        each = np.clip(lengths * _BATCHES // self.size, np.minimum(lengths, 4), lengths)
+        firsts = np.cumsum(each) - each
+        batch = np.concatenate(
+            [f + np.arange(n) * k // n for f, k, n in zip(firsts, each, lengths, strict=True)]
+        )
+        return batch, each
+
+    def _along_chains(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        batch, each = self.batches()
+        return self._residuals(counts, batch), each
+
+    def _in_stretches(self, counts: np.ndarray, stretches: int) -> np.ndarray:
+        return self._residuals(counts, self.sample.stretches(stretches))
+
     def _inner(self, levels: np.ndarray) -> np.ndarray:
         """The distinct counts, at these levels and a ladder of others, that have an error."""
         ladder = np.append(self.inverse(_LADDER), self.ordered[[0, -1]])
-        top = np.searchsorted(self.ordered, self.ordered[-1])
-        counts = np.unique(np.append(self.counts(np.append(levels, ladder)), top))
+        counts = np.unique(np.append(self.counts(np.append(levels, ladder)), self._below_top()))
         below, above, variance = self._sides(counts)
         return counts[(counts > 0) & (counts < self.size) & (below * above > 0) & (variance > 0)]
 
@@ -131,12 +165,7 @@ class Empirical:
                 time[i] += volume_variance(terms, steps) / own
         if lengths is None or not len(counts):
             return Times(counts, time, df, 1.0)
-        each = np.clip(lengths * _BATCHES // self.size, np.minimum(lengths, 4), lengths)
-        firsts = np.cumsum(each) - each
-        batch = np.concatenate(
-            [f + np.arange(n) * k // n for f, k, n in zip(firsts, each, lengths, strict=True)]
-        )
-        series, _, spread = Series(self._residuals(counts, batch), each).standardised()
+        series, _, spread = Series(*self._along_chains(counts)).standardised()
         error = mean_error(series, alike=True)
         below, above, variance = self._sides(counts)
         time = np.maximum(error.variance * spread**2 * series.total / variance, 0.1)
@@ -201,7 +230,7 @@ class Empirical:
         # The error is a Gaussian path. Batches times normal multipliers give paths like it.
         counts = times.counts
         batches = int(np.clip(self.size / times.length, 16, _BAND_BATCHES))
-        paths = self._residuals(counts, self.sample.stretches(batches))
+        paths = self._in_stretches(counts, batches)
         sd = np.sqrt(self._sides(counts)[2] * times.time)
         paths *= (sd / np.maximum(np.linalg.norm(paths, axis=1), 1e-300))[:, None]
         greatest = np.abs(paths @ _multipliers()[: paths.shape[1]]).max(axis=0)
@@ -212,7 +241,7 @@ class Empirical:
         steps = np.linalg.norm(np.diff(paths, axis=0), axis=1) * skipped
         near = (sd[1:] / sd.max()) ** 8
         between = _OVERSHOOT * (steps @ near) / max(near.sum(), 1e-300)
-        return float(max(np.quantile(greatest, level) + between, self.sample.shares.max()))
+        return float(max(np.quantile(greatest, level) + between, self._heaviest()))
 
     def quantiles(self, probs: np.ndarray, level: float, ess: np.ndarray | None = None) -> Figures:
         """Each with the interval of levels at which the distribution function could be `probs`.
@@ -236,7 +265,7 @@ class Empirical:
         errors = np.clip(np.sqrt(ess * np.minimum(probs, 1 - probs)) / 4, 1, 2)
         reach = errors * np.sqrt(probs * (1 - probs) / ess)
         with np.errstate(invalid="ignore"):
-            mcse = (self.inverse(probs + reach) / 2 - self.inverse(probs - reach) / 2) / errors
+            mcse = (self.spread(probs + reach) / 2 - self.spread(probs - reach) / 2) / errors
         unbounded = np.isinf(self._ends(probs, ess, np.inf, 0.95)).any(axis=0)
         mcse[unbounded] = np.nan
         found = {"value": value, "mcse": mcse, "ci_low": low, "ci_high": high, "ess": ess}
@@ -254,13 +283,13 @@ class Empirical:
         beyond = self.size - counts if upper else counts
         return (squares**2 < 10 * fourths) & (beyond * fourths > 30 * squares**2)
 
+    def _at_rank(self, ranks: np.ndarray) -> np.ndarray:
+        return self.ordered[ranks]
+
     def _interpolated(self, probs: np.ndarray) -> np.ndarray:
         """NumPy's default quantile, which here stays infinite next to an infinite draw."""
         place = probs * (self.size - 1)
-        low, high = (
-            self.ordered[np.floor(place).astype(int)],
-            self.ordered[np.ceil(place).astype(int)],
-        )
+        low, high = (self._at_rank(end(place).astype(int)) for end in (np.floor, np.ceil))
         with np.errstate(invalid="ignore", over="ignore"):
             between = low + (high - low) * (place % 1)
         return np.where(np.isfinite(between), between, np.where(np.isinf(low), low, high))

@@ -4,6 +4,8 @@ A sketch is a row of floats for each column of a node. Its reducer merges two su
 the result does not depend on how a run was split. A sketch that any part of a run lacks, as an
 older store's parts do, is dropped from the whole, and its readers must do without it.
 
+The exception is `HISTOGRAM`, whose row is one `Histogram`, and which the digest covers.
+
 To add one, give it a row in `REDUCERS` and hand it to the tally with each batch. Its name and the
 meaning of its row are part of the stored format.
 """
@@ -12,12 +14,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcdist.stats.streaming.histogram import EMPTY
+
 Sketches = dict[str, np.ndarray]
 """By name, arrays shaped (..., column, width), whose leading axes are those of the nodes."""
+
+HISTOGRAM = "histogram"
 
 _GROUPS = 251  # a prime, so that no design's period puts its largest values in one group
 
@@ -26,7 +32,7 @@ class Reducer(NamedTuple):
     """`merge` is commutative and associative. A row full of `nothing` is that of no samples."""
 
     merge: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    nothing: float
+    nothing: Any
 
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:
@@ -57,6 +63,7 @@ REDUCERS = {
     "above": Reducer(_largest_of_both, -np.inf),
     "below": Reducer(_largest_of_both, -np.inf),
     "gap": Reducer(np.minimum, np.inf),
+    HISTOGRAM: Reducer(np.add, EMPTY),
 }
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.stats.streaming.moments import Moments, concatenate, merge
-from mcdist.stats.streaming.sketches import REDUCERS, Sketches, joined
+from mcdist.stats.streaming.sketches import HISTOGRAM, REDUCERS, Sketches, joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +151,8 @@ class Pile:
     def add(self, nodes: Nodes) -> None:
         self._tables.append(nodes)
         self._loose += nodes.moments.data.nbytes + 2048
+        if HISTOGRAM in nodes.sketches:  # they are large, so merging waits for 16 MB of them
+            self._loose += sum(one.nbytes for one in nodes.sketches[HISTOGRAM].flat) // 8
         if self._loose > max(2**21, self._settled // 4):
             self.settle()
 
