@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mcdist.analysis.combinations.compare import compare as compare
     from mcdist.analysis.combinations.controls import control_variates as control_variates
     from mcdist.analysis.combinations.delta import delta as delta
+    from mcdist.analysis.combinations.performance import performance as performance
     from mcdist.analysis.combinations.sweeps import derivative as derivative
     from mcdist.analysis.combinations.sweeps import difference as difference
     from mcdist.analysis.diagnostics.batch_means import batch_means as batch_means
@@ -67,6 +68,7 @@ _HOMES = {
     "analysis.results.loading": ["load"],
     "analysis.modes.missing_mass": ["missing_mass"],
     "analysis.searches.anneal": ["optima"],
+    "analysis.combinations.performance": ["performance"],
     "analysis.checks.precision": ["Precision"],
     "analysis.results.result": ["Result"],
     "analysis.checks.summary": ["summary"],

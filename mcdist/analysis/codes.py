@@ -19,6 +19,8 @@ CODES = {
     "no_draws": Code("no draws", 10),
     "failures": Code("failures left out", 20),
     "nonfinite": Code("values that are not finite", 30),
+    "omitted": Code("values left out", 32),
+    "warnings": Code("warnings from the job", 35),
     "hazard": Code("a misused generator", 40),
     "not_repeated": Code("not tested by repeating", _USUAL),
     "duplicate_chains": Code("duplicate chains", 50),

@@ -291,6 +291,7 @@ class Driver:
         self._hazards.note(task, outcome)
         if not task.spare:
             self.echo.note(outcome)
+            self.echo.record(task, outcome, self.ledger.warnings.room)
         broken = outcome.error is not None or outcome.abandoned
         if task.probe and not task.spans and task.spare:
             check_room(self.spec, self._room, outcome.draw_bytes)

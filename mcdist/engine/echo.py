@@ -10,8 +10,9 @@ from typing import Any
 
 from mcdist.engine.runner.listening import MOST_TEXTS
 from mcdist.jobs.tasks.running import place
+from mcdist.records.heard import MOST_CHARACTERS, JobWarning
 from mcdist.records.spec import Spec
-from mcdist.records.work import Logged, Outcome, Warned
+from mcdist.records.work import Logged, Outcome, Task, Warned
 
 _HELD_SECONDS = 10.0
 _MOST_STREAMS = 100_000  # for each warning; later ones are counted under stream -1 of their cell
@@ -30,6 +31,22 @@ class Echo:
         self._shown: dict[int, int] = {}  # the count at which each was last shown
         self._unshown = False
         self._logged: dict[tuple[Any, ...], Logged] = {}
+
+    def record(self, task: Task, outcome: Outcome, room: int) -> None:
+        """Put up to `room` of a task's warnings among its work, and so into any store."""
+        if not (outcome.works and outcome.warnings and room):
+            return
+        began = {span.track: span.start for span in task.spans if self.spec.kind == "chains"}
+        found = sorted(
+            JobWarning(*where, one.category[0][1], text, one.filename, one.lineno, count)
+            for one in outcome.warnings
+            for text in [one.message[:MOST_CHARACTERS]]
+            for where, count in one.counts.items()
+            if where[1] >= 0
+        )
+        outcome.works[0].warnings = [
+            (began.get(self.spec.track_of(one.cell, one.stream), 0), one) for one in found[:room]
+        ]
 
     @property
     def warnings(self) -> list[Warned]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mcdist.errors import StoreError
 from mcdist.records import padding, ranges
+from mcdist.records.heard import WarningLog
 from mcdist.records.kept_draws import KeptDraws
 from mcdist.records.outputs import Layout
 from mcdist.records.padding import Shapes
@@ -39,6 +40,7 @@ class Ledger:
         self.grown = False  # whether cells were begun at different times, and so need not be level
         self.seconds: dict[str, float] = {}
         self.hazards: list[str] = []
+        self.warnings = WarningLog()
         self.failures: dict[tuple[int, int], Failure] = {}  # by cell and stream
         self.failed: set[int] = set()  # tracks of chains
         self.covered: dict[int, Ranges] = defaultdict(list)  # batches, by track
@@ -98,6 +100,7 @@ class Ledger:
         for what, seconds in work.seconds.items():
             self.seconds[what] = self.seconds.get(what, 0.0) + seconds
         self.hazards += [hazard for hazard in work.hazards if hazard not in self.hazards]
+        self.warnings.add(work.warnings)
         for block in work.blocks:
             self.kept_draws.put(block, work.short)
         for mark in work.marks if not work.short else ():
@@ -107,7 +110,8 @@ class Ledger:
             marks[mark.batch] = mark
         for mark in work.spent:
             self._spent[mark.track][mark.batch] = mark
-        self._enter(dataclasses.replace(work, blocks=[], marks=work.marks if work.short else []))
+        last = work.marks if work.short else []
+        self._enter(dataclasses.replace(work, blocks=[], marks=last, warnings=[]))
 
     def _enter(self, work: Work) -> None:
         if work.short and not self.even:  # it is one cell's last batch, and not another's

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcdist.records.heard import JobWarning
 from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.padding import Shapes
 from mcdist.records.spec import Spec
@@ -69,6 +70,7 @@ class Record:
     report: Arrays = field(default_factory=dict)  # (cell, chain, ...)
     sketches: Arrays = field(default_factory=dict)  # (cell, chain, node, column, width)
     failures: tuple[Failure, ...] = ()
+    warnings: tuple[JobWarning, ...] = ()  # the digest ignores them
     extents: tuple[Extent, ...] = ()
     shapes: tuple[Shapes, ...] = ()
     notes: dict[str, Any] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.records.heard import Heard
 from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.record import Failure
 from mcdist.records.spec import Spec
@@ -79,6 +80,7 @@ class Work:
     seconds: dict[str, float] = field(default_factory=dict)
     hazards: list[str] = field(default_factory=list)
     spent: list[Mark] = field(default_factory=list)  # stored marks whose carry has been deleted
+    warnings: list[Heard] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return bool(self.nodes or self.marks or self.failures)
@@ -114,6 +116,11 @@ class Work:
             marks=tracked(self.marks),
             spent=tracked(self.spent),
             failures=[failure for failure in failures if failure.cell >= 0],
+            warnings=[
+                (batch, replace(one, cell=int(numbers[one.cell])))
+                for batch, one in self.warnings
+                if numbers[one.cell] >= 0
+            ],
             seconds={what: seconds * share for what, seconds in self.seconds.items()},
         )
 

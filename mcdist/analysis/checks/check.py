@@ -8,8 +8,10 @@ import numbers
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from mcdist.analysis.checks.job_warnings import warning_findings
+from mcdist.analysis.checks.omission import omitting
 from mcdist.analysis.checks.sample_stats import with_sampler_findings
-from mcdist.analysis.checks.summary import with_notes
+from mcdist.analysis.checks.summary import omits, with_notes
 from mcdist.analysis.checks.thinning import thinning_notes
 from mcdist.analysis.draws.inputs import record_of
 from mcdist.analysis.estimators.assess import assess
@@ -21,7 +23,11 @@ from mcdist.records.record import Record
 
 
 def check(
-    x: Any, var_names: str | Iterable[str] | None = None, *, min_ess: float = MIN_ESS
+    x: Any,
+    var_names: str | Iterable[str] | None = None,
+    *,
+    min_ess: float = MIN_ESS,
+    nan: str = "propagate",
 ) -> Report:
     """Say whether the estimates and their errors can be trusted, and if not, what to do.
 
@@ -37,6 +43,8 @@ def check(
         sampler recorded it.
     min_ess : float
         The effective draws, over all chains, that each quantity needs in its bulk and its tails.
+    nan : {"propagate", "omit"}
+        As for `summary`. Values that are left out earn a note.
 
     Returns
     -------
@@ -57,17 +65,20 @@ def check(
     """
     if not isinstance(min_ess, numbers.Real) or not 0 <= min_ess < math.inf:
         raise InputError(f"min_ess must be a number that is not negative, not {min_ess!r}.")
-    found = examine(x, Request(names_asked(var_names), thorough=True, min_ess=float(min_ess)))
+    request = Request(names_asked(var_names), thorough=True, min_ess=float(min_ess))
+    found = examine(x, request, omits(nan))
     findings = list(found.findings)
     if (record := record_of(x)) is not None:
-        findings += [*_run_findings(record), *thinning_notes(record, found.table)]
+        findings += [*_run_findings(record), *warning_findings(record)]
+        findings += thinning_notes(record, found.table)
     ordered = in_order(findings)
     return Report(ordered, with_notes(found.table, ordered))
 
 
-def examine(x: Any, request: Request) -> Estimate:
+def examine(x: Any, request: Request, omit: bool = False) -> Estimate:
     """`assess`, with what the sampler's own records show."""
-    found = with_sampler_findings(x, assess(x, request), request)
+    found = assess(x, request)
+    found = with_sampler_findings(x, omitting(x, found, request) if omit else found, request)
     return dataclasses.replace(found, findings=in_order(found.findings))
 
 

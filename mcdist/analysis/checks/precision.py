@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from mcdist.arguments import flag, function, names_given, whole
+from mcdist.arguments import choice, flag, function, names_given, whole
 from mcdist.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ class Precision:
         Stop each cell of a sweep as soon as it meets the rule. Its summary has a column ``n``.
     min_n : int, optional
         Do not stop before this n, as when rare values could still be unseen.
+    nan : {"propagate", "omit"}
+        As for `summary`. With "omit", values that are not finite do not keep the run going.
 
     Examples
     --------
@@ -61,6 +63,7 @@ class Precision:
     fn: Callable[..., Any] | None = None
     each_cell: bool = False
     min_n: int | None = None
+    nan: str = "propagate"
 
     def __post_init__(self) -> None:
         if self.atol is None and self.rtol is None and self.ess is None:
@@ -79,6 +82,8 @@ class Precision:
         object.__setattr__(self, "each_cell", flag("each_cell", self.each_cell))
         if self.min_n is not None:
             object.__setattr__(self, "min_n", whole("min_n", self.min_n))
+        if choice("nan", self.nan, ("propagate", "omit")) == "omit" and self.fn is not None:
+            raise InputError("nan='omit' cannot go with fn, whose means must share their samples.")
 
     @property
     def _traits(self) -> dict[str, Any]:
@@ -91,6 +96,7 @@ class Precision:
 
         data = {name: getattr(self, name) for name in ("atol", "rtol", "ess", "var_names")}
         data |= self._traits | ({"min_n": self.min_n} if self.min_n else {})
+        data |= {"nan": self.nan} if self.nan == "omit" else {}
         data |= {} if self.fn is None else {"fn": "".join(fingerprints(self.fn).values())}
         return json.loads(json.dumps(data))
 

@@ -60,7 +60,8 @@ def judge(precision: Tolerances, result: Any, derived: Derived | None = None) ->
     names = derived.used if derived else names_asked(precision.var_names)
     if not record.moments.count.any(axis=(1, 2)).all() and getattr(precision, "fn", None):
         names = None  # they are those of fn's rows, which cannot be had without draws
-    found = examine(result, Request(names, thorough=True, min_ess=floor))
+    omit = getattr(precision, "nan", "") == "omit"
+    found = examine(result, Request(names, thorough=True, min_ess=floor), omit)
     zeros = _zeros(record, found.table) if names is None else []
     found = replace(found, aside=[*found.aside, *zeros])
     if derived:
@@ -180,9 +181,10 @@ def _shortfall(precision: Tolerances, record: Record, found: Estimate) -> tuple[
 def _effective(table: pd.DataFrame, record: Record) -> np.ndarray:
     if names := [name for name in ("ess_bulk", "ess_tail", "ess") if name in table]:
         return np.fmin.reduce(table[names].to_numpy(), axis=1)
+    left_out = table["nonfinite"].to_numpy() if "nonfinite" in table else np.zeros(len(table))
     if "n" in table and not (record.failures or record.spec.nets):
-        return table["n"].to_numpy() / record.spec.cost
-    return np.full(len(table), record.moments.count.sum(axis=(1, 2)).min())
+        return table["n"].to_numpy() / record.spec.cost - left_out
+    return record.moments.count.sum(axis=(1, 2)).min() - left_out
 
 
 def _row_name(table: pd.DataFrame, row: int) -> str:

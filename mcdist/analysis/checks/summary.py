@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from mcdist.analysis.checks.omission import omitting
 from mcdist.analysis.estimators.assess import assess
 from mcdist.analysis.estimators.base import Request
 from mcdist.analysis.findings import Finding
@@ -27,6 +28,7 @@ def summary(
     low: float | None = None,
     high: float | None = None,
     bounds: tuple[float, float] | None = None,
+    nan: str = "propagate",
 ) -> pd.DataFrame:
     """Each quantity's mean, with its Monte Carlo error.
 
@@ -45,6 +47,8 @@ def summary(
         For Hoeffding's interval, the least and greatest possible sample. Bools need none.
     bounds : (low, high), optional
         Another way to give `low` and `high`.
+    nan : {"propagate", "omit"}
+        With "omit", each row comes from its own finite values, which needs kept draws.
 
     Returns
     -------
@@ -75,13 +79,19 @@ def summary(
     request = Request(
         names_asked(var_names), level, interval=interval, bounds=_bounds(bounds, interval)
     )
+    omit = omits(nan)
     found = assess(x, request)
+    found = omitting(x, found, request) if omit else found
     table = found.table
     if interval == "chebyshev":
         ends = chebyshev_interval(table["mean"], table["mcse"], request.level)
         table = table.assign(ci_low=ends[0], ci_high=ends[1])
     _warn(found.findings)
     return with_notes(table, found.findings)
+
+
+def omits(nan: Any) -> bool:
+    return choice("nan", nan, ("propagate", "omit")) == "omit"
 
 
 def with_notes(table: pd.DataFrame, findings: Sequence[Finding]) -> pd.DataFrame:
@@ -112,7 +122,7 @@ def _warn(findings: Sequence[Finding]) -> None:
     """Once for each kind of problem. No hits already shows in the interval."""
     kinds: dict[str, list[Finding]] = {}
     for finding in findings:
-        if not finding.note and finding.code != "no_hits":
+        if (not finding.note and finding.code != "no_hits") or finding.code == "omitted":
             kinds.setdefault(finding.code, []).append(finding)
     for first, *others in kinds.values():
         warn(str(first) + (f" mcdist.check lists {len(others):,} more like it." if others else ""))

@@ -99,7 +99,8 @@ def value_findings(rows: Rows, figures: Figures, count: float) -> Iterator[Findi
             "nonfinite",
             name,
             f"{figures['nonfinite'][i]:,.0f} of {count:,.0f} values are NaN or infinite, so there "
-            "is no estimate. Find what causes them: dropping them would bias the rest.",
+            "is no estimate. Find what causes them. nan='omit' leaves them out, which can bias "
+            "the rest.",
         )
     unseen = rows.unseen(figures)
     for i, name in rows.where(unseen):

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mcdist.records.assembly.digest import digest
+from mcdist.records.heard import JobWarning
 from mcdist.records.record import Failure, Record
 
 if TYPE_CHECKING:
@@ -64,6 +65,14 @@ class Result:
     def failures(self) -> list[Failure]:
         """What failed under ``on_error="record"``, each with its `stream` and `traceback`."""
         return list(self._record.failures)
+
+    @property
+    def warnings(self) -> list[JobWarning]:
+        """What the job warned of, each with its `cell`, `stream`, `category` and `message`.
+
+        There is an entry for each warning of each stream, and a run keeps the first 100,000.
+        """
+        return list(self._record.warnings)
 
     @cached_property
     def digest(self) -> str:

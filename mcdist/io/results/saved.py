@@ -18,6 +18,7 @@ from mcdist.io import files
 from mcdist.io.readers.inference_data import hdf5_options
 from mcdist.io.results import datasets
 from mcdist.io.store.folder import check_version
+from mcdist.records import heard
 from mcdist.records.assembly.digest import digest
 from mcdist.records.outputs import Layout
 from mcdist.records.record import Extent, Failure, Record
@@ -93,6 +94,7 @@ def _header(record: Record) -> dict[str, Any]:
         "stats": list(record.stats),
         "report": [name for name in record.report if name not in record.stats],
         "failures": [dataclasses.astuple(failure) for failure in record.failures],
+        "warnings": heard.to_json((0, one) for one in record.warnings),
         "notes": record.notes,
     }
 
@@ -203,6 +205,7 @@ def _load(path: Path) -> Record:
         report=groups["report"],
         sketches=sketches,
         failures=tuple(Failure(*failure) for failure in header["failures"]),
+        warnings=tuple(one for _, one in heard.from_json(header.get("warnings"))),
         extents=tuple(Extent(*extent) for extent in header.get("extents", ())),
         shapes=tuple(tuple(map(tuple, shapes)) for shapes in header.get("shapes", ())),
         notes=header["notes"],

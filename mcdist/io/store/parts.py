@@ -14,7 +14,7 @@ import numpy as np
 
 from mcdist.io.store import states as state_files
 from mcdist.io.store.container import ALTERED, Container, Damaged, checksum, pack
-from mcdist.records import state_codec
+from mcdist.records import heard, state_codec
 from mcdist.records.kept_draws import GROUPS
 from mcdist.records.outputs import Arrays, Layout, Variable
 from mcdist.records.record import Failure
@@ -66,6 +66,8 @@ def encode(
         "seconds": {what: None if time != time else time for what, time in work.seconds.items()},
         "hazards": work.hazards,
     }
+    if work.warnings:
+        header["warnings"] = heard.to_json(work.warnings)
     for mark, name in outside:
         report = state_codec.encode(mark.report, {})
         header.setdefault("outside", []).append([mark.track, mark.batch, name, len(report)])
@@ -179,6 +181,7 @@ _shared_layout: Any = functools.lru_cache(maxsize=16)(Layout.from_json)
 def _work(part: Container, spec: Spec, header: dict[str, Any], first: Arrays) -> Work:
     work = Work(header["short"], _layout(header["layout"]), hazards=header["hazards"])
     work.seconds = {k: np.nan if v is None else v for k, v in header["seconds"].items()}
+    work.warnings = heard.from_json(header.get("warnings"))
     if (table := first.get("nodes")) is not None:
         moments = Moments(spec.form(work.layout.size), table[:, 3:].astype(float, copy=False))
         sketched = sketches.unpacked(header.get("sketches", {}), first.get("sketches", table))

@@ -58,6 +58,7 @@ class _Buffer:
         self.marks |= {mark.track: mark for mark in work.marks}
         mine.blocks += work.blocks
         mine.failures += work.failures
+        mine.warnings += work.warnings
         mine.hazards += [hazard for hazard in work.hazards if hazard not in mine.hazards]
         for what, seconds in work.seconds.items():
             mine.spend(what, seconds)

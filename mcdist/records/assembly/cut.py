@@ -62,6 +62,7 @@ def cut(record: Record, cells: Sequence[int]) -> Record:
         report={name: array[cells] for name, array in record.report.items()},
         sketches=sketches,
         failures=failures,
+        warnings=(),
         extents=extents if uneven else (),
         shapes=(),
     )

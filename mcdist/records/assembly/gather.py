@@ -18,6 +18,7 @@ from mcdist.records.hazard_messages import (
     DUPLICATED,
     SET,
 )
+from mcdist.records.heard import JobWarning
 from mcdist.records.kept_draws import Selection
 from mcdist.records.ledger import Ledger, spans
 from mcdist.records.outputs import Arrays
@@ -69,11 +70,20 @@ def gather(ledger: Ledger, notes: dict[str, Any], eager_bytes: int = 0) -> Recor
         report=_reports(ledger, selection.chain_ids),
         sketches=sketches,
         failures=tuple(ledger.failures[key] for key in sorted(ledger.failures)),
+        warnings=ledger.warnings.totals(functools.partial(_holds, spec, selection)),
         extents=extents,
         shapes=shapes,
         notes={k: None if v != v else v for k, v in seconds.items()} | {"hazards": found} | notes,
     )
     return with_nets(with_shares(record))
+
+
+def _holds(spec: Spec, selection: Selection, batch: int, one: JobWarning) -> bool:
+    """Whether the work that raised a warning is in the result."""
+    first = (spec.batch_of(one.stream) if spec.kind == "iid" else max(batch, 0)) * spec.batch_size
+    first = first if spec.kind == "chains" or spec.vectorized else one.stream
+    runs = [(0, selection.lengths[one.cell])] if selection.lengths else selection.runs
+    return any(lo <= first < hi for lo, hi in runs)
 
 
 def _where(tables: Tables, wanted: Callable[[Nodes], np.ndarray]) -> Tables:

@@ -1,10 +1,10 @@
 """Counts of values in nested buckets, which merge exactly in any order.
 
-Floats are numbered in order of size, and a bucket holds 2**shift neighbours, its upper end included.
-The shift is the least that leaves at most `MOST_BUCKETS` of them occupied. So a histogram depends on
-its values alone, buckets are narrow where floats are dense, and zero has one to itself. This is
-the uniform collapse of UDDSketch (Epicoco and others, 2020), on a float's bits in place of its
-logarithm. `MOST_BUCKETS` and the numbering are part of the stored format.
+Floats are numbered in order of size, and a bucket holds 2**shift neighbours, its upper end
+included. The shift is the least that leaves at most `MOST_BUCKETS` of them occupied. So a histogram
+depends on its values alone, buckets are narrow where floats are dense, and zero has one to itself.
+This is the uniform collapse of UDDSketch (Epicoco and others, 2020), on a float's bits in place of
+its logarithm. `MOST_BUCKETS` and the numbering are part of the stored format.
 """
 
 from __future__ import annotations
