@@ -5,12 +5,14 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mcdist.analysis.findings import listed
 from mcdist.cli import output
+from mcdist.cli.watch import watch as follow
 
 if TYPE_CHECKING:
     from mcdist.analysis.results.status import Gap, Status
@@ -31,6 +33,9 @@ def status(
         list[str] | None, typer.Option(metavar="NAME", help="Only this variable; may be repeated.")
     ] = None,
     as_json: output.AsJson = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Show it again after each write, until the run ends.")
+    ] = False,
 ) -> None:
     """Show a store's progress, gaps, failures, precision and the core-hours left."""
     from mcdist.analysis.checks.precision import Precision
@@ -39,11 +44,27 @@ def status(
 
     asked = (rtol, atol, ess) != (None, None, None)
     rule = Precision(rtol=rtol, atol=atol, ess=ess, var_names=var or None) if asked else None
-    found = survey(as_path(store, "STORE"), rule)
-    report = found.result.check(var or None) if found.result._record.moments.count.any() else None
-    if as_json:
-        output.show_json(_facts(found, report))
-        return
+    path = as_path(store, "STORE")
+
+    def show(wipe: Callable[[], None] = lambda: None) -> bool:
+        found = survey(path, rule)
+        report = (
+            found.result.check(var or None) if found.result._record.moments.count.any() else None
+        )
+        wipe()
+        if as_json:
+            output.show_json(_facts(found, report))
+        else:
+            _show(found, report)
+        return found.result.complete or (found.stopped is not None and not found.missing_shards)
+
+    if watch:
+        follow(path, show)
+    else:
+        show()
+
+
+def _show(found: Status, report: Any) -> None:
     output.show("\n".join(_lines(found)))
     if report is not None:
         print()

@@ -7,7 +7,19 @@ Figure that pyplot does not know of: save it with `savefig`, or let a notebook s
 
 from mcdist.plot.draws import autocorr, rank, trace
 from mcdist.plot.errors import batch_means, running
+from mcdist.plot.histograms import histogram
 from mcdist.plot.mode_picture import modes
 from mcdist.plot.page import report
+from mcdist.plot.sweeps import sweep
 
-__all__ = ["autocorr", "batch_means", "modes", "rank", "report", "running", "trace"]
+__all__ = [
+    "autocorr",
+    "batch_means",
+    "histogram",
+    "modes",
+    "rank",
+    "report",
+    "running",
+    "sweep",
+    "trace",
+]

@@ -52,23 +52,27 @@ def grid(
 ) -> Figure:
     """A figure with a panel for each row asked for, and perhaps a legend of the chains."""
     panels, asked = find_panels(x, var_names, sel, whole("max_panels", max_panels, 1, 200))
-    columns = 2 if len(panels) == 4 else min(3, len(panels))
-    rows = math.ceil(len(panels) / columns)
-    zoom = 1.5 if len(panels) == 1 else 1.0
-    figure = new_figure(figure, zoom * PANEL_SIZE[0] * columns, zoom * PANEL_SIZE[1] * rows + 0.3)
+    figure, places = frame(figure, len(panels), asked)
     first = panels[0]
-    for place in range(1, len(panels) + 1):
+    for axes in places:
         # A panel holds its draws once read, so it is let go as soon as it is drawn.
         panel = panels.pop(0)
-        axes = figure.add_subplot(rows, columns, place)
         tidy(axes, panel.title)
         paint(axes, panel)
     if legend:
         chain_legend(figure, first)
-    if asked > place:
-        note = f"The first {place} of {asked:,}: choose with var_names, or raise max_panels."
-        figure.suptitle(note, fontsize="small", color=RED, **LITERAL)
     return figure
+
+
+def frame(figure: Figure | None, count: int, asked: int) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` empty panels, which says so if more were asked for."""
+    columns = 2 if count == 4 else min(3, count)
+    rows, zoom = math.ceil(count / columns), 1.5 if count == 1 else 1.0
+    figure = new_figure(figure, zoom * PANEL_SIZE[0] * columns, zoom * PANEL_SIZE[1] * rows + 0.3)
+    if asked > count:
+        note = f"The first {count} of {asked:,}: choose with var_names, or raise max_panels."
+        figure.suptitle(note, fontsize="small", color=RED, **LITERAL)
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
 def tidy(axes: Axes, title: str) -> None:

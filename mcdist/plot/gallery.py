@@ -21,8 +21,10 @@ from mcdist.errors import InputError, MonteCarloWarning
 from mcdist.plot.canvas import COLOURS, blank, new_figure, tidy
 from mcdist.plot.draws import paint_rank, paint_trace
 from mcdist.plot.errors import ladder_painter, paint_running
+from mcdist.plot.histograms import has_values, paint_block_means, paint_histogram
 from mcdist.plot.mode_picture import SIZE, paint_modes
 from mcdist.plot.panels import Panel, find_panels
+from mcdist.plot.sweeps import are_numbers, sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +55,7 @@ def problem_rows(found: Report) -> Iterator[tuple[int, str]]:
 
 
 def exhibits(x: Any, found: Report, modes: Survey | None) -> list[Exhibit]:
-    """The modes, if there may be several, and then the strips."""
+    """The sweep, the modes if there may be several, and then the strips."""
     try:
         new_figure(None, 1, 1)
     except ImportError as error:
@@ -63,6 +65,7 @@ def exhibits(x: Any, found: Report, modes: Survey | None) -> list[Exhibit]:
         # The page gives every name as text, and the findings say what these would.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.simplefilter("ignore", MonteCarloWarning)
+        shown += _sweep(found.table)
         suspect = any(finding.code in _SEVERAL_MODES for finding in found.problems)
         if modes is None and suspect and len(found.table) <= _MOST_MODE_COLUMNS:
             with contextlib.suppress(InputError):  # as for a sweep, or too few draws
@@ -80,7 +83,7 @@ def exhibits(x: Any, found: Report, modes: Survey | None) -> list[Exhibit]:
                 panel = find_panels(x, name, sel, 1)[0][0]
             except InputError:  # a method's own row, or a cell with no draws yet
                 continue
-            if panel.plain and panel.series.longest > 1:
+            if panel.plain and (panel.series.longest > 1 or panel.independent):
                 figure = _strip(panel, found.table.iloc[row], ladder)
                 shown.append(Exhibit(panel.title, caption, _png(figure)))
     return shown
@@ -114,7 +117,10 @@ def _strip(panel: Panel, row: pd.Series, ladder: Callable[..., None]) -> Figure:
         "error by batch length": ladder,
     }
     if panel.independent:
-        del painters["ranks"], painters["error by batch length"]
+        painters = {
+            "histogram": paint_histogram if has_values(panel) else paint_block_means,
+            "running estimate": painters["running estimate"],
+        }
     figure = new_figure(None, 12.5, 2.3)
     # Fixed margins save laying the figure out, which takes as long as drawing it.
     figure.set_layout_engine(None)
@@ -130,6 +136,25 @@ def _strip(panel: Panel, row: pd.Series, ladder: Callable[..., None]) -> Figure:
         except InputError:  # as when another cell of the sweep has no batches yet
             blank(axes, "too few batches")
     return figure
+
+
+def _sweep(table: pd.DataFrame) -> list[Exhibit]:
+    """Against the parameter with the most values, a number if any is."""
+    index = table.index
+    values = {name: index.unique(name).tolist() for name in index.names[1:]}
+    ranks = {name: (are_numbers(own), len(own)) for name, own in values.items() if len(own) > 1}
+    if not ranks:
+        return []
+    along = max(ranks, key=ranks.__getitem__)
+    try:
+        figure = sweep(table, along, max_panels=MOST_STRIPS)
+    except InputError:  # too many lines
+        return []
+    caption = f"Estimates with their 95% intervals, against {along}."
+    if figure.get_suptitle():
+        figure.suptitle("")
+        caption += f" These are the first {MOST_STRIPS} panels: mcdist.plot.sweep draws others."
+    return [Exhibit("Sweep", caption, _png(figure))]
 
 
 def _modes(x: Any, modes: Survey) -> Exhibit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import hashlib
 import html
 import os
@@ -27,7 +28,7 @@ from mcdist.errors import InputError
 from mcdist.io.files import write
 from mcdist.io.store.folder import as_path
 from mcdist.plot.gallery import Exhibit, exhibits, problem_rows, row_keys
-from mcdist.plot.panels import Names
+from mcdist.plot.panels import Names, brief, settings
 from mcdist.records.kinds import LOG_WEIGHT
 
 MOST_ROWS = 5000
@@ -88,6 +89,7 @@ def report(
     modes = None if logp is None and search is None else survey(x, logp, None, None, search)
     if modes is not None:
         found = with_modes(found, described(x, modes, quiet=True))
+    sweep = record.spec.sweep if (record := record_of(x)) else {}
     style, script = (
         files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "page.js")
     )
@@ -100,11 +102,11 @@ def report(
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<link rel="icon" href="data:,"><title>{_text(title)}</title>',
         f"<style>{style}</style></head><body>",
-        f'<header class="{"good" if found.ok else "bad"}"><h1>{_text(found.verdict)}</h1>',
+        _banner(found),
         f"<p><b>{_text(title)}</b> &middot; {_text(describe(x))}</p></header>",
-        *_findings(found),
+        *_findings(found, sweep),
         *_pictures(exhibits(x, found, modes)),
-        *_table(found),
+        *_table(found, sweep),
         *_footer(x),
         f"<script>{script}</script></body></html>\n",
     ]
@@ -141,7 +143,19 @@ def _text(value: object) -> str:
     return html.escape(printable(str(value)))
 
 
-def _findings(found: Report) -> Iterator[str]:
+def _banner(found: Report) -> str:
+    """Green is for a finished run without problems."""
+    look, words = "good" if found.ok else "bad", found.verdict
+    if found.ok and any(finding.code == "unfinished" for finding in found.findings):
+        look, words = "partial", "UNFINISHED: no problems found so far."
+    return f'<header class="{look}"><h1>{_text(words)}</h1>'
+
+
+def _where(finding: Finding, sweep: dict[str, Any]) -> str:
+    return " at ".join(filter(None, [finding.variable, settings(finding.cell, sweep)]))
+
+
+def _findings(found: Report, sweep: dict[str, Any]) -> Iterator[str]:
     groups: dict[tuple[str, bool], list[Finding]] = {}
     for finding in found.findings:
         groups.setdefault((finding.code, finding.note), []).append(finding)
@@ -151,19 +165,19 @@ def _findings(found: Report) -> Iterator[str]:
         count = f" &times; {len(group):,}" * (len(group) > 1)
         yield f'<section class="finding {"note" if note else "bad"}">'
         yield f"<h3>{'note: ' * note}{_text(code)}{count}</h3><div>"
-        yield from map(_finding, group[:_SPELT_OUT])
+        yield from (_finding(finding, sweep) for finding in group[:_SPELT_OUT])
         if rest := group[_SPELT_OUT:]:
-            names = listed(finding.where or "another" for finding in rest)
+            names = listed([_where(f, sweep) or "another" for f in rest[:5]] + rest[5:])
             yield f"<details><summary>Likewise {_text(names)}</summary>"
-            yield from map(_finding, rest[:_LISTED])
+            yield from (_finding(finding, sweep) for finding in rest[:_LISTED])
             if len(rest) > _LISTED:
                 yield f"<p>The table marks the other {len(rest) - _LISTED:,}.</p>"
             yield "</details>"
         yield "</div></section>"
 
 
-def _finding(finding: Finding) -> str:
-    where = f"<b>{_text(finding.where)}</b>: " if finding.where else ""
+def _finding(finding: Finding, sweep: dict[str, Any]) -> str:
+    where = f"<b>{_text(_where(finding, sweep))}</b>: " if finding.where else ""
     return f"<p>{where}{_text(finding.message)}</p>"
 
 
@@ -178,7 +192,7 @@ def _pictures(shown: Sequence[Exhibit]) -> Iterator[str]:
         yield "</figure>"
 
 
-def _table(found: Report) -> Iterator[str]:
+def _table(found: Report, sweep: dict[str, Any]) -> Iterator[str]:
     table = found.table
     keys = row_keys(table)
     codes: list[dict[str, None]] = [{} for _ in keys]
@@ -186,6 +200,7 @@ def _table(found: Report) -> Iterator[str]:
         codes[row][code] = None
     problems = [", ".join(each) for each in codes]
     order = sorted(range(len(table)), key=lambda row: not problems[row])[:MOST_ROWS]
+    label = functools.cache(lambda name, value: brief(value, sweep.get(name, ())))
     flagged = sum(map(bool, problems))
 
     lead = f"{len(table):,} row{'s' * (len(table) != 1)}"
@@ -199,7 +214,8 @@ def _table(found: Report) -> Iterator[str]:
     heads += ['<th class="word">problems</th>'] * bool(flagged)
     yield f'<div class="scroll"><table><thead><tr>{"".join(heads)}</tr></thead><tbody>'
     for row, numbers in zip(order, _numbers(table.iloc[order]), strict=True):
-        cells = [f'<td class="word">{_text(label)}</td>' for label in keys[row]]
+        pairs = zip(table.index.names, keys[row], strict=True)
+        cells = [f'<td class="word">{_text(label(*pair))}</td>' for pair in pairs]
         cells += [f"<td>{_text(number)}</td>" for number in numbers]
         cells += [f'<td class="word">{_text(problems[row])}</td>'] * bool(flagged)
         yield ('<tr class="bad">' if problems[row] else "<tr>") + "".join(cells) + "</tr>"

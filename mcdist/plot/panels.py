@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,22 @@ Names = str | Iterable[str] | None
 Selection = Mapping[str, Any] | None
 
 
+def brief(value: Any, among: Iterable[Any] = ()) -> str:
+    """A label, with a float cut to four figures, or as many more as tell it from the others."""
+    if not isinstance(value, float) or len(text := str(value)) <= 6:
+        return str(value)
+    others = [other for other in among if isinstance(other, float) and other != value]
+    near = min(others, key=lambda other: abs(other - value), default=math.nan)
+    first = max(4, len(f"{abs(value):.0f}") if abs(value) < 1e7 else 0)
+    forms = (f".{figures}g" for figures in range(first, 17))
+    return next((f"{value:{f}}" for f in forms if f"{value:{f}}" != f"{near:{f}}"), text)
+
+
+def settings(where: Mapping[str, Any], sweep: Mapping[str, Any] | None = None) -> str:
+    """A cell in words, such as ``T=2.269, L=16``."""
+    return ", ".join(f"{k}={brief(v, (sweep or {}).get(k, ()))}" for k, v in where.items())
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """A row of the summary. Without a `source` of draws, the cell's batch means stand in."""
@@ -38,7 +55,7 @@ class Panel:
 
     @property
     def title(self) -> str:
-        where = ", ".join(f"{name}={value}" for name, value in self.where.items())
+        where = settings(self.where, self.cell.record.spec.sweep if self.cell else None)
         return f"{self.name} at {where}" if where else self.name
 
     @property
