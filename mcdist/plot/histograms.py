@@ -97,7 +97,7 @@ def _distribution(panel: Panel) -> tuple[Empirical | None, int]:
 
 def paint_histogram(axes: Axes, panel: Panel, bins: int | None = None, log: bool = False) -> None:
     found, count = _distribution(panel)
-    values = np.empty(0) if found is None else np.union1d(_least(found), found.levels(1000))
+    values = np.empty(0) if found is None else np.union1d(_starts(found), found.levels(1000))
     values = values[np.isfinite(values) & ((values > 0) | (not log))]
     if found is None or not len(values):
         blank(axes, f"no value is finite{' and positive' * log}")
@@ -143,8 +143,10 @@ def paint_block_means(axes: Axes, panel: Panel) -> None:
     axes.set(xlabel=f"mean of {sizes.max():,.0f} {panel.unit}s", ylabel="share of blocks")
 
 
-def _least(found: Empirical) -> np.ndarray:
-    return found.low[:1] if isinstance(found, Bucketed) else found.ordered[:1]
+def _starts(found: Empirical) -> np.ndarray:
+    """The least value, and the least above zero."""
+    ordered = found.low if isinstance(found, Bucketed) else found.ordered
+    return np.append(ordered[0], ordered[np.searchsorted(ordered, 0, "right") :][:1])
 
 
 def _percent(share: float) -> str:

@@ -76,7 +76,7 @@ def test_a_sweep_marks_and_draws_the_cell_with_the_problem(path):
     plot.report(result, path)
     page = Page(path)
     assert page.within("td")[:2] == ["x", "0.0"] and page.within("td").count("no_hits") == 1
-    assert page.tags.count("img") == 2
+    assert page.tags.count("img") == 3  # the sweep, and its two cells
 
 
 def test_a_bad_path_is_refused_before_any_work(tmp_path):
