@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,11 +12,11 @@ from mcdist.records import categories, padding
 from mcdist.records.outputs import Arrays, Layout
 from mcdist.records.spec import Spec
 from mcdist.records.work import Block, Work
-from mcdist.stats.streaming.histogram import Histogram
+from mcdist.stats.streaming.histogram import EMPTY, Histogram
 from mcdist.stats.streaming.moments import measure
 from mcdist.stats.streaming.scans import SIZES, Scans
 from mcdist.stats.streaming.sketches import HISTOGRAM, Sketches
-from mcdist.stats.streaming.tree import Nodes, Pile, coarsen, leaves
+from mcdist.stats.streaming.tree import Pile, leaves, level_for
 
 # Batches are measured this many bytes at a time: enough to spread NumPy's cost a call, and few
 # enough to stay in the cache.
@@ -161,25 +162,33 @@ class Tally:
         each, self._sketches = self._sketches, []
         names = each[0] if len(each) == self._filled else ()
         sketches = {name: np.array([[batch[name] for batch in each]]) for name in names}
-        nodes = leaves(self._lane, self._first, moments, sketches)
         if self.spec.quantiles:
-            nodes = self._with_histograms(coarsen(nodes, self._pile.limit), values)
-        self._pile.add(nodes)
+            sketches[HISTOGRAM] = _histograms(values, self._first, self._pile.limit)
+        self._pile.add(leaves(self._lane, self._first, moments, sketches))
         self._first, self._filled = self._first + self._filled, 0
-
-    def _with_histograms(self, nodes: Nodes, values: np.ndarray) -> Nodes:
-        """Counting whole nodes gives what merging their batches would, and costs far less."""
-        rows = np.empty((len(nodes), values.shape[2], 1), object)
-        for row, (lane, start, level) in zip(rows, nodes.keys.tolist(), strict=True):
-            own = values[lane - self._lane, start - self._first :][: 1 << level]
-            row[:, 0] = [Histogram(column.ravel()) for column in own.swapaxes(0, 1)]
-        return Nodes(nodes.keys, nodes.moments, nodes.sketches | {HISTOGRAM: rows})
 
     def finish(self) -> Work:
         self._measure()
         if self._pile is not None:
             self.work.nodes = self._pile.settle()
         return self.work
+
+
+def _histograms(values: np.ndarray, first: int, limit: int) -> np.ndarray:
+    """For batches from `first`, shaped (chain, batch, column, sample), on their way to a pile.
+
+    Where the pile is sure to merge some batches, the first is given the counts of them all. That
+    comes to the same, and costs far less.
+    """
+    chains, batches, columns, _ = values.shape
+    rows, at = np.full((chains, batches, columns, 1), EMPTY), 0
+    while at < batches:
+        start = first + at
+        span = min(1 << int(level_for(start + 1, limit)), _power(batches - at), start & -start or 1)
+        for chain, column in itertools.product(range(chains), range(columns)):
+            rows[chain, at, column, 0] = Histogram(values[chain, at : at + span, column].ravel())
+        at += span
+    return rows
 
 
 def _power(count: int) -> int:

@@ -60,17 +60,19 @@ class Loops:
 class Histogram:
     """Immutable. A few values are held as they came, and counted only when the counts are read."""
 
-    __slots__ = ("_counts", "_first", "_offsets", "_shift", "_values")
+    __slots__ = ("_counts", "_first", "_offsets", "_shift", "_values", "nbytes")
 
     def __init__(self, source: np.ndarray | Buckets) -> None:
         self._values: np.ndarray | None = None
         if isinstance(source, np.ndarray) and len(source) <= MOST_BUCKETS:
             self._values = source.astype(float)
+            self.nbytes = self._values.nbytes
             return
         self._shift, keys, counts = source if isinstance(source, Buckets) else _counted(source)
         self._first = int(keys[0]) if len(keys) else 0
         self._offsets = _narrow((keys - self._first).view(np.uint64))
         self._counts = _narrow(counts)
+        self.nbytes = self._offsets.nbytes + self._counts.nbytes
 
     @classmethod
     def of_bools(cls, hits: float, count: float) -> Histogram:
@@ -85,13 +87,9 @@ class Histogram:
         keys = self._offsets.astype(np.int64) + self._first
         return Buckets(self._shift, keys, self._counts.astype(np.int64))
 
-    @property
-    def nbytes(self) -> int:
-        if self._values is not None:
-            return self._values.nbytes
-        return self._offsets.nbytes + self._counts.nbytes
-
     def __add__(self, other: Histogram) -> Histogram:
+        if other is EMPTY:
+            return self
         if self._values is not None and other._values is not None:
             return Histogram(np.concatenate([self._values, other._values]))
         return Histogram(_sum(self.buckets, other.buckets))

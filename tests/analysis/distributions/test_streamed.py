@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import mcdist
+from mcdist.stats.streaming.histogram import EMPTY, Histogram
 
 PROBS = [0.01, 0.5, 0.9, 0.999]
 
@@ -128,6 +129,21 @@ def test_merged_nodes_hold_every_value():
     job = mcdist.IID(lambda rng: rng.normal(), vectorized=False, quantiles=True, keep=False)
     streamed = mcdist.run(job, 3001, seed=1, workers=1)
     assert mcdist.quantile(streamed).equals(mcdist.quantile(result))
+
+
+def test_chains_in_lockstep_and_long_batches_hold_every_value():
+    walk = mcdist.kernels.RandomWalk(lambda x: -(x**2).sum(axis=-1) / 2, vectorized=True)
+    options = {"chains": 128, "warmup": 10, "batch_size": 2, "quantiles": True}
+    jobs = [
+        (mcdist.Chains(walk, np.zeros(2), **options), 51),
+        (mcdist.IID(lambda rng, n: rng.normal(size=n), keep=True, quantiles=True), 300_000),
+    ]
+    for job, n in jobs:
+        record = mcdist.run(job, n, seed=1, workers=1)._record
+        (draws,) = record.draws.values()
+        last = np.asarray(draws)[0, -1].reshape(n, -1)[:, -1].copy()
+        found = sum(record.sketches["histogram"][0, -1, :, -1, 0], EMPTY)
+        assert all(map(np.array_equal, found.buckets, Histogram(last).buckets))
 
 
 def test_the_refusal_names_both_remedies():
