@@ -45,4 +45,4 @@ def warn_of(result: Result, store: Path | None) -> None:
     if DUPLICATED in record.notes["hazards"]:
         warn(DUPLICATED)
     if words := non_finite(result):
-        warn(f"{words} They are kept, and spoil those means.")
+        warn(f"{words} They are kept, and spoil those means unless you pass nan='omit'.")

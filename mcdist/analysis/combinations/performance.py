@@ -93,7 +93,7 @@ def performance(
         shape = outputs["estimate"].shape[1:]
         true = _truth(truth, spec.design.labels(index), shape)
         for at in itertools.product(*map(range, shape)):
-            own = {role: values[(slice(None), *at)] for role, values in outputs.items()}
+            own = {role: np.moveaxis(values, 0, -1)[at] for role, values in outputs.items()}
             for name, measure, values in _inputs(own, float(true[at]), z):
                 finite = np.isfinite(values)
                 known = finite.any() and (omit or finite.all())

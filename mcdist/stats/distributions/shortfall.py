@@ -83,7 +83,13 @@ def _one(empirical: Empirical, prob: float, level: float, ess: float) -> tuple[f
     # interval has room for one more like the largest.
     high = high + terms.max() * scale
     shape = _least_shape(empirical, prob, cut, time)
-    return value, math.hypot(mcse, blur / math.sqrt(3)), low - blur, high + blur, shape
+    return (
+        value,
+        math.hypot(mcse, blur / math.sqrt(3)),
+        float(low - blur),
+        float(high + blur),
+        shape,
+    )
 
 
 def _least_shape(empirical: Empirical, prob: float, cut: float, time: float) -> float:

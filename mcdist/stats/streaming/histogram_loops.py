@@ -44,7 +44,7 @@ def _collapsed(shift: Any, keys: Any, counts: Any, most: Any) -> Any:
     at, total, last = 0, 0, keys[0] >> more
     for i in range(len(keys)):
         key = keys[i] >> more
-        same = np.int64(key == last)
+        same: Any = np.int64(key == last)
         at += 1 - same
         total, last = total * same + counts[i], key
         keys[np.uint64(at)], counts[np.uint64(at)] = key, total
@@ -58,7 +58,9 @@ def merged(
     """The sum of two sets of buckets, neither empty, whose shifts are `a` and `b`."""
     shift, size = max(a, b), len(a_keys) + len(b_keys)
     keys, counts = np.empty(size, np.int64), np.empty(size, np.int64)
-    i = j = at = 0
+    i: Any = 0
+    j: Any = 0
+    at = 0
     while i < len(a_keys) and j < len(b_keys):
         left, right = a_keys[np.uint64(i)] >> (shift - a), b_keys[np.uint64(j)] >> (shift - b)
         one, other = np.int64(left <= right), np.int64(right <= left)
@@ -98,8 +100,8 @@ def counted(bits: Any, most: Any) -> Any:
             occupied += table[slot] > 0
         keys, counts = np.empty(occupied, np.int64), np.empty(occupied, np.int64)
         for i in range(occupied):
-            slot = np.int64(used[i])
-            keys[i] = (found[np.uint64(slot >> more)] << more) + (slot & ((1 << more) - 1))
+            place = np.int64(used[i])
+            keys[i] = (found[np.uint64(place >> more)] << more) + (place & ((1 << more) - 1))
             counts[i] = table[used[i]]
         if occupied > most:
             return _collapsed(shift, keys, counts, most)
