@@ -23,6 +23,7 @@ _STAGES = 12
 _STEPS = (32, 512)  # the fewest and the most that weigh a patch
 _ERROR = 0.007  # that is sought in the log of the total mass
 _MEMORY = 0.15  # see `Walk.memory`
+_RARE = 6.0  # visits that a place may be due and yet not get, as successive steps are alike
 _STICKY = 2.0  # the log of p / Q at which a walker seldom takes a fresh draw
 _OVERLAP = (
     0.04  # the share of a patch's higher half that lies in another, from which they are one mode
@@ -198,7 +199,9 @@ def _weighed(
         if precise or steps >= _STEPS[1] or weight < _SLIGHT[0] / 100:
             settled = swarm.calm > 0 and memory < 2 * _MEMORY
             # Where walkers stick, the shape falls short, and more mass may lie beyond.
-            error = float(np.hypot(mass.error, 0.5 * np.mean(walk.ratios - mass.log > _STICKY)))
+            # And the spread shows nothing of places so rare that no walker came to them.
+            sticky = 0.5 * np.mean(walk.ratios - mass.log > _STICKY)
+            error = float(np.linalg.norm([mass.error, sticky, _RARE / walk.ratios.size]))
             return Patch(swarm.shape, walk, swarm.log_mass + mass.log, error, settled)
         walk, steps = walk.then(swarm.advance(logp, total, steps, rng)), 2 * steps
 
