@@ -27,6 +27,9 @@ job = mcdist.models.from_pymc(model, target_accept=0.99, var_names=["mu", "tau",
 
 if __name__ == "__main__":
     precise = mcdist.Precision(atol=0.15)
-    result = mcdist.run(job, 10**6, seed=1, store="schools", until=precise, time_limit="8m")
+    # A model this small needs one core. Leave out workers to use all that the slot has.
+    result = mcdist.run(
+        job, 10**6, seed=1, workers=1, store="schools", until=precise, time_limit="8m"
+    )
     print(result)
     sys.exit(0 if result.complete else 75)

@@ -52,6 +52,9 @@ class JaxJob(LibraryJob):
         self._source, self._route = source, source.route
         self._settled: tuple[Any, bool] | None = None  # the model's token, and whether in float64
 
+    def _fields(self) -> dict[str, Any]:
+        return super()._fields() | {"starts": "drawn" if self._source.draws else "shared"}
+
     def _check(self, params: Mapping[str, Any]) -> None:
         self._source.check(params)
 

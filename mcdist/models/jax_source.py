@@ -50,6 +50,10 @@ class Source(Protocol):
     route: str
     remedy: str  # for a start whose density is not finite
 
+    @property
+    def draws(self) -> bool:
+        """Whether each chain gets a start of its own."""
+
     def check(self, params: Params) -> None:
         """Refuse params that the model cannot take."""
 
@@ -84,16 +88,16 @@ class FunctionSource:
     def check(self, params: Params) -> None:
         check_taken(params, [self.logp, self.init])
         check_call(self.logp, "logp(position)", 1, accepted(self.logp, params))
-        if self._draws:
+        if self.draws:
             check_call(self.init, "init(rng)", 1, accepted(self.init, params))
 
     @property
-    def _draws(self) -> bool:
+    def draws(self) -> bool:
         # A network can be called too, but it is a position: a pytree with arrays inside.
         return callable(self.init) and jax.tree_util.all_leaves([self.init])
 
     def _leaves(self, rng: np.random.Generator, params: Params) -> tuple[dict[str, Any], Any]:
-        position = self.init(rng, **accepted(self.init, params)) if self._draws else self.init
+        position = self.init(rng, **accepted(self.init, params)) if self.draws else self.init
         pairs, tree = jax.tree_util.tree_flatten_with_path(position, _is_leaf)
         leaves = {_name(path): np.asarray(leaf) for path, leaf in pairs}
         if len(leaves) < max(len(pairs), 1) or any(

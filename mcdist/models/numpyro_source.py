@@ -21,6 +21,7 @@ from mcdist.records.outputs import RESERVED
 
 class NumPyroSource:
     route, remedy = "from_numpyro", "numpyro.enable_validation() may name the site at fault."
+    draws = True
 
     def __init__(self, model: Callable[..., Any]) -> None:
         self.model = model

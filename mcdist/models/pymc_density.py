@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
 
 from mcdist.errors import InputError, warn
 from mcdist.jobs.introspection import describe
@@ -87,20 +88,20 @@ class Graphs:
         key = tuple(map(describe, data.values()))
         return self._densities.get(key, lambda: PyMCDensity(self, data))
 
-    def trial(self, data: Mapping[str, np.ndarray]) -> tuple[list[Any], float, Arrays]:
-        """The initial point, and its density and variables by NumPy, which checks every index."""
+    def trial(self, data: Mapping[str, np.ndarray]) -> tuple[list[Any], Arrays]:
+        """The initial point and its variables. NumPy tries the density too, checking each index."""
         with self.lock, np.errstate(all="ignore"):
             for name, var in self.shared.items():
                 var.set_value(data[name])
             try:
                 point = [np.asarray(value) for value in self._initial(0).values()]
-                lp, *variables = self._slowly(*point)
+                _, *variables = self._slowly(*point)
             except (ValueError, IndexError, AssertionError) as error:
                 raise InputError(
                     "The model cannot be evaluated with its data. Check their shapes and any "
                     f"indices among them. PyTensor said: {str(error).splitlines()[0]}"
                 ) from error
-        return point, float(lp), dict(zip(self.variables, map(np.array, variables), strict=True))
+        return point, dict(zip(self.variables, map(np.array, variables), strict=True))
 
     def _outputs(self, job: str) -> tuple[list[Any], list[Any]]:
         """The inputs and the outputs of a routine."""
@@ -138,8 +139,6 @@ class Graphs:
 
 def _frozen(outputs: list[Any]) -> list[Any]:
     """The graphs with constants for any shared arrays that the model does not know as its data."""
-    from pytensor.graph.traversal import graph_inputs
-
     strays = [
         var for var in graph_inputs(outputs) if hasattr(var, "get_value") and hasattr(var, "ndim")
     ]
@@ -153,7 +152,7 @@ class PyMCDensity:
     def __init__(self, graphs: Graphs, data: Mapping[str, np.ndarray]) -> None:
         self._graphs, self.free = graphs, graphs.free
         self._data = [np.array(data[name], order="C") for name in graphs.shared]
-        point, _, self._example = graphs.trial(data)
+        point, self._example = graphs.trial(data)
         self._shapes = tuple(part.shape for part in point)
         self._initial = np.concatenate([part.ravel() for part in point], dtype=float)
         self.size = len(self._initial)

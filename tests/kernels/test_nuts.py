@@ -243,6 +243,15 @@ def test_the_figures_are_what_their_names_say():
     assert (figures["step_size"] == figures["step_size"][:, 0]).all()
 
 
+def test_arviz_can_draw_the_trace_and_the_energy():
+    az, matplotlib = pytest.importorskip("arviz"), pytest.importorskip("matplotlib")
+    matplotlib.use("agg")
+    tree = run(NUTS(skewed, True, low=0), np.ones(1), 100, warmup=50).to_datatree()
+    data = az.from_datatree(tree) if az.__version__ < "1" else tree
+    assert az.plot_trace(data) is not None and az.plot_energy(data) is not None
+    matplotlib.pyplot.close("all")
+
+
 def test_an_overflow_in_a_runaway_is_a_divergence_but_a_bug_is_raised():
     steep = NUTS(lambda x: 50 * x - math.exp(50 * x), lambda x: 50 - 50 * math.exp(50 * x))
     assert_mean(np.exp(50 * run(steep, -30.0, 500).draws["x"]), 1)

@@ -97,3 +97,9 @@ def test_a_model_may_need_the_values_of_its_data():
 def test_bad_models_are_named(job, words):
     with pytest.raises(mcdist.InputError, match=words):
         mcdist.run(job, 10, workers=1)
+
+
+def test_missing_mass_weighs_modes_by_the_models_density():
+    job = from_jax(lambda x: jax.numpy.logaddexp(np.log(9) - (x - 9) ** 2 / 2, -(x**2) / 2), 0.0)
+    draws = np.random.default_rng(1).normal([[0], [0], [9], [9]], 1, (4, 1000))
+    assert mcdist.missing_mass(draws, job)["weight"].values == pytest.approx([0.9, 0.1], abs=0.01)
