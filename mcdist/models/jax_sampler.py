@@ -13,6 +13,7 @@ import numpy as np
 from blackjax.adaptation.low_rank_adaptation import build_growing_window_schedule
 from blackjax.adaptation.metric_recipes import lookup_recipe
 from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import hmc, nuts
 
 from mcdist.jobs.stepping.loops import at_step
@@ -26,6 +27,7 @@ Rngs = Sequence[np.random.Generator]
 
 # What a step is followed by: nothing, or learning the step size, and the metric, and refitting it.
 _DRAW, _FAST, _SLOW, _REFIT = range(4)
+_MOST_DENSE = 16  # beyond this many numbers, a short warm-up cannot learn a whole covariance
 
 
 class _Carry(NamedTuple):
@@ -34,13 +36,14 @@ class _Carry(NamedTuple):
     metric: Any
 
 
-def _metric() -> Any:
-    return lookup_recipe("fisher_diag").build_core()
+def _metric(size: int) -> Any:
+    return lookup_recipe("welford_dense" if size <= _MOST_DENSE else "fisher_diag").build_core()
 
 
 def _first(point: Any, lp: Any, gradient: Any) -> _Carry:
-    metric = _metric().init(len(point))
-    metric = metric._replace(inverse_mass_matrix=1 / jnp.maximum(jnp.abs(gradient), 1))
+    metric, variances = _metric(len(point)).init(len(point)), 1 / jnp.maximum(jnp.abs(gradient), 1)
+    is_dense = len(point) <= _MOST_DENSE
+    metric = metric._replace(inverse_mass_matrix=jnp.diag(variances) if is_dense else variances)
     step = dual_averaging_adaptation(0.8)[0](0.25)
     step = step._replace(log_step_size_avg=step.log_step_size)
     return jax.tree.map(jnp.asarray, _Carry(hmc.HMCState(point, lp, gradient), step, metric))
@@ -48,7 +51,7 @@ def _first(point: Any, lp: Any, gradient: Any) -> _Carry:
 
 def _scan(traced: Traced, max_depth: int) -> Any:
     """``scan(leaves, keys, stages, count, target, data)``: up to `ROWS` steps, and their record."""
-    kernel, core = nuts.build_kernel(), _metric()
+    kernel, core = nuts.build_kernel(), _metric(traced.functions.size)
     point = jax.ShapeDtypeStruct((traced.functions.size,), traced.dtype)
     form = jax.eval_shape(_first, point, jax.ShapeDtypeStruct((), traced.dtype), point)
 
@@ -102,8 +105,9 @@ def _scan(traced: Traced, max_depth: int) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _stages(warmup: int) -> np.ndarray:
-    schedule = np.asarray(build_growing_window_schedule(warmup), np.int32)
+def _stages(warmup: int, size: int) -> np.ndarray:
+    build = build_schedule if size <= _MOST_DENSE else build_growing_window_schedule
+    schedule = np.asarray(build(warmup), np.int32)
     return _FAST + schedule.reshape(-1, 2).sum(axis=1, dtype=np.int32)
 
 
@@ -148,7 +152,8 @@ class JaxSampler:
         return [*leaves, state[-1]], np.concatenate(figures), np.concatenate(points)
 
     def warm(self, rngs: Rngs, state: Any, done: int, steps: int) -> Any:
-        return self._steps(rngs[0], state, done, _stages(self.warmup)[done : done + steps])[0]
+        stages = _stages(self.warmup, self.density.size)[done : done + steps]
+        return self._steps(rngs[0], state, done, stages)[0]
 
     def sample(self, rngs: Rngs, state: Any, done: int, draws: int) -> tuple[Any, Stretch]:
         at, stages = self.warmup + done * self.thin, np.full(draws * self.thin, _DRAW)
