@@ -70,10 +70,10 @@ def to_jax(dtype: str, weak: bool, array: np.ndarray) -> Any:
         return jnp.full(array.shape, array.dtype.type().item()).at[...].set(array)
 
 
-def to_jax_key(implementation: str, words: Any) -> Any:
+def to_jax_key(implementation: str, words: np.ndarray) -> Any:
     import jax
 
-    return jax.random.wrap_key_data(words, impl=implementation)
+    return jax.random.wrap_key_data(jax.numpy.asarray(words), impl=implementation)
 
 
 def from_torch(item: Any) -> list[Any] | None:
