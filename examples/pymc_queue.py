@@ -29,7 +29,7 @@ if __name__ == "__main__":
     precise = mcdist.Precision(atol=0.15)
     # A model this small needs one core. Leave out workers to use all that the slot has.
     result = mcdist.run(
-        job, 10**6, seed=1, workers=1, store="schools", until=precise, time_limit="8m"
+        job, 20_000, seed=1, workers=1, store="schools", until=precise, time_limit="8m"
     )
     print(result)
     sys.exit(0 if result.complete else 75)
