@@ -12,12 +12,12 @@ import numpy as np
 
 from mcdist._version import __version__
 from mcdist.arguments import flag
-from mcdist.engine.sweep import for_each, read_sweep
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.own_params import OwnParams
 from mcdist.jobs.seeding import MOST_INTEGERS
+from mcdist.jobs.sweep import for_each, read_sweep
 from mcdist.jobs.tasks.program import Program
 from mcdist.records.spec import Spec, by_cell
 from mcdist.streams.addresses import MAX_STREAMS, Streams, derive_seed

@@ -22,9 +22,9 @@ from mcdist.engine.process import one_thread
 from mcdist.engine.progress import Progress
 from mcdist.engine.signals import Stopper, heed
 from mcdist.engine.stages import in_stages, result_of
-from mcdist.engine.sweep import for_each
 from mcdist.errors import InputError, warn
 from mcdist.jobs.base import Job
+from mcdist.jobs.sweep import for_each
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import Abandon
 from mcdist.records.kept_draws import KeptDraws, KeptDrawsInMemory
