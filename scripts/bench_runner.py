@@ -1,7 +1,6 @@
 """The runner's speed and memory, each beside a peer in the same run.
 
-    python scripts/bench_runner.py [bridge] [cold] [replicates] [chains] [memory] [small] [tasks]
-        [runner]
+    python scripts/bench_runner.py [bridge] [cold] [replicates] [chains] [memory] [small] [runner]
 
 It needs the `bench` extra, two idle cores and about eight minutes.
 """
@@ -176,40 +175,11 @@ def small():
         line(what, f"{seconds:.3f}", "target 0.1")
 
 
-def tasks():
-    """Processor time a task in the client and scheduler together, with a store."""
-    import tempfile
-
-    from mcdist.engine import driver
-    from mcdist.engine.cluster.client import Remote
-
-    count, submit = 0, Remote.submit
-
-    def counting(self, *order):
-        nonlocal count
-        count += 1
-        submit(self, *order)
-
-    Remote.submit, driver._REMOTE_SECONDS, driver._TASKS_A_SECOND = (
-        counting,
-        (0.01, 0.01),
-        1e9,
-    )
-    with local_cluster(2) as (client, _), tempfile.TemporaryDirectory() as store:
-        job = mcdist.IID(MODEL["bridge"])
-        mcdist.run(job, 10**6, client=client, store=os.path.join(store, "warm"))
-        count, began = 0, time.process_time()
-        mcdist.run(job, 2**27, client=client, store=os.path.join(store, "timed"), progress=False)
-        cost = (time.process_time() - began) / count
-    line(f"milliseconds, over {count:,} tasks", f"{1e3 * cost:.1f}")
-    line("workers that one core could feed with tasks of 10 s", f"{10 / cost:,.0f}", "target 1,000")
-
-
 def runner():
     """What the runner process and the test by repeating add to a run."""
     import numba
 
-    from mcdist.engine import driver
+    from mcdist.engine import schedule
     from mcdist.engine.plan import plan
     from mcdist.engine.repeat import Repeater
     from mcdist.engine.runner import shipping, wire
@@ -244,7 +214,7 @@ def runner():
 
     with local_cluster(2) as (client, _), mock.patch.object(Repeater, "test", timed):
         warm = best(lambda: mcdist.run(job, 2**27, seed=1, client=client, progress=False))
-        share = hop / driver._REMOTE_SECONDS[0] + min(testing) / warm
+        share = hop / schedule.remote_seconds(0, 2) + min(testing) / warm
         line(f"share of a warm run of {warm:.1f} s, with the test", f"{share:.2%}", "target 3%")
         step = numba.njit(lambda rng, x: 0.5 * x + rng.normal())
         chains = mcdist.Chains(step, 0.0)
@@ -256,9 +226,7 @@ def runner():
 
 
 if __name__ == "__main__":
-    parts = {
-        f.__name__: f for f in (bridge, cold, replicates, chains, memory, small, tasks, runner)
-    }
+    parts = {f.__name__: f for f in (bridge, cold, replicates, chains, memory, small, runner)}
     for name in sys.argv[1:] or parts:
         print(parts[name].__doc__)
         parts[name]()

@@ -20,6 +20,7 @@ import multiprocessing
 import os
 import pickle
 import platform
+import sys
 import tempfile
 import threading
 import time
@@ -41,6 +42,8 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard"
 HOSTS = 2  # processes that hold the workers
 SHORT, LONG = 0.25, 2.0
 CHAINS_A_SLOT, STEPS_A_BATCH = 4, 2
+
+logging.getLogger("distributed").setLevel(logging.ERROR)
 
 
 def replicate(rng, seconds, size=None):
@@ -95,7 +98,6 @@ class StandIn:
 
 def serve(main, *arguments):
     """Run the scheduler or some workers, for as long as the script lasts."""
-    logging.getLogger("distributed").setLevel(logging.ERROR)
 
     async def lasting():
         await main(*arguments)
@@ -114,6 +116,7 @@ async def workers(address, threads, scratch):
     dask.config.set(UNWATCHED | {"distributed.worker.http.routes": []})
     process.dask_draws_apart()
     worker.new_runner = StandIn
+    sys.setswitchinterval(1)  # or hundreds of threads spend their time asking for the GIL
     for count in threads:
         await distributed.Worker(
             address, nthreads=count, memory_limit=0, local_directory=scratch, **LOOPBACK

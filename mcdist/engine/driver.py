@@ -24,7 +24,7 @@ from mcdist.engine.reporter import Reporter
 from mcdist.engine.runner.beacon import Death
 from mcdist.engine.runner.descendants import Started
 from mcdist.engine.runner.listening import perform
-from mcdist.engine.schedule import Pace, Schedule
+from mcdist.engine.schedule import Pace, Schedule, remote_seconds
 from mcdist.engine.signals import GRACE, INTERRUPTED, Stopper
 from mcdist.errors import warn
 from mcdist.jobs.tasks.handover import Immovable, Unportable
@@ -37,9 +37,6 @@ if TYPE_CHECKING:
     from mcdist.engine.stored.resume import Resumer
 
 _HERE_SECONDS = 0.2
-_REMOTE_SECONDS = (0.5, 5.0)
-# Tasks are long enough that a run asks the scheduler for at most this many a second.
-_TASKS_A_SECOND = 100
 _MOST_DROPS = 5
 
 
@@ -202,16 +199,15 @@ class Driver:
         if local and local.broken:
             why = f"The local cluster did not start: {local.broken}. Try workers=1."
             return self._come_home(RuntimeError(why))
-        low, high = _REMOTE_SECONDS
-        seconds = min(max(low, self._elapsed / 8), high)
-        seconds = self._seconds(max(seconds, remote.slots / _TASKS_A_SECOND))
-        # A second task waits at each worker, unless one batch is so long that it might wait
-        # behind a slow one while another worker idles.
-        depth = 1 if self.pace.seconds > 1 or not self.pace.largest else 2
-        slots = max(remote.slots, remote.expected, 1)
-        remote.wanted = self._slots_wanted(remote.slots)
+        seconds = self._seconds(remote_seconds(self._elapsed, remote.slots))
+        slots, present = max(remote.slots, remote.expected, 1), max(remote.slots, 1)
+        longest = None if self.pace.seconds else remote.longest
+        each = longest.seconds if longest else self.pace.seconds
+        remote.wanted = schedule.slots_wanted(remote.slots, each)
+        # Tasks cost less when sent together, so the outcomes that are waiting go first.
+        due = not remote.behind or schedule.room(present) > present // 10
         try:
-            while submit and remote.ready and schedule.running < depth * max(remote.slots, 1):
+            while submit and remote.ready and due and schedule.room(present) > 0:
                 if not (task := schedule.next(seconds, slots)):
                     break
                 spans = tuple(map(self.program.portable, task.spans))
@@ -238,14 +234,6 @@ class Driver:
             self._death(task, answer, slots)
         if self.resumer:
             self.resumer.writer.tick()
-
-    def _slots_wanted(self, slots: int) -> int:
-        """How many could each be kept busy for some seconds. A cluster grows to that by stages."""
-        remote = self.placement.remote
-        longest = remote.longest if remote and not self.pace.seconds else None
-        each = self.pace.seconds or (longest.seconds if longest else 0.0)
-        useful = int(self.schedule.left * each / _REMOTE_SECONDS[1])
-        return min(useful, self.schedule.breadth, 4 * slots + 4)
 
     def _arrived(self, task: Task, outcome: Outcome) -> None:
         """Accept a worker's outcome, unless it shows that the work cannot be moved as it was."""

@@ -6,6 +6,7 @@ import dataclasses
 import heapq
 import math
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mcdist.jobs.tasks.running import MOST_BYTES
@@ -17,6 +18,13 @@ from mcdist.records.work import Outcome, Span, Task
 
 _GROWTH = 16
 _SPLIT = 8
+_REMOTE_SECONDS = (0.5, 5.0)
+# Tasks are long enough that a run asks the scheduler for at most this many a second, and the
+# second number towards its end.
+_TASKS_A_SECOND, _LAST_TASKS_A_SECOND = 100, 250
+_SHORTEST_SECONDS = 0.08
+_SCOUTS = 32  # tasks of each size, while no pace is known
+_ROUND_BYTES = 2**30  # of kept draws, in one task from every slot
 ALONE = 2
 """Work that has been in this many dying processes runs alone, where a death is proof."""
 
@@ -28,7 +36,7 @@ class Pace:
     seconds: float = 0.0
     nbytes: float = 0.0
     largest: int = 0  # batches in a finished task
-    setup: float = 0.0  # the longest first task of a process, which may have compiled
+    setup: float = 0.0  # the longest first batch of a process, which may have compiled
     _weight: float = 0.0
 
     @property
@@ -40,17 +48,29 @@ class Pace:
             return
         self.largest = max(self.largest, outcome.batches)
         if outcome.cold:
-            self.setup = max(self.setup, outcome.seconds, outcome.setup)
             if not self.known:
                 self.seconds = outcome.seconds / outcome.batches
+                self.nbytes = outcome.nbytes / outcome.batches
+            first = outcome.seconds - (outcome.batches - 1) * self.seconds
+            self.setup = max(self.setup, first, outcome.setup)
             return
         past, self._weight = self._weight / 2, self._weight / 2 + outcome.batches
         self.seconds = (self.seconds * past + outcome.seconds) / self._weight
         self.nbytes = (self.nbytes * past + outcome.nbytes) / self._weight
 
-    def batches_in(self, seconds: float) -> int:
-        fitting = min(seconds / (self.seconds + 1e-9), MOST_BYTES / (self.nbytes + 1e-9))
+    def batches_in(self, seconds: float, nbytes: float = MOST_BYTES) -> int:
+        fitting = min(seconds / (self.seconds + 1e-9), nbytes / (self.nbytes + 1e-9))
         return max(1, min(int(fitting), _GROWTH * self.largest))
+
+
+def remote_seconds(elapsed: float, slots: int) -> float:
+    """How long a task on a cluster should take. It grows with the run, and with the cluster."""
+    low, high = _REMOTE_SECONDS
+    return max(min(max(low, elapsed / 8), high), slots / _TASKS_A_SECOND)
+
+
+def _batches(spans: Iterable[Span]) -> int:
+    return sum(span.stop - span.start for span in spans)
 
 
 class Schedule:
@@ -66,6 +86,7 @@ class Schedule:
         self._left: dict[int, int] = {}
         self._queue: list[tuple[int, int]] = []
         self._alone = False
+        self._cut = 0  # batches in tasks that are not done
         for track in range(self.spec.tracks):
             todo = ranges.common(
                 ledger.gaps(track), share(self.spec, track, ledger.end(track), shard)
@@ -87,6 +108,25 @@ class Schedule:
         """How many tasks could run at once."""
         return len(self._queue) + self.running if self.serial else self.left
 
+    @property
+    def _uncut(self) -> int:
+        return max(0, self.left - self._cut)
+
+    def room(self, slots: int) -> int:
+        """How many more tasks a cluster should be given now.
+
+        A second task waits for each slot, unless one batch is so long that it might wait behind a
+        slow one while another slot idles. A large cluster takes long to refill, so there longer
+        batches wait too, until few are left.
+        """
+        each, plenty = self.pace.seconds, self._uncut > 2 * slots
+        waits = self.pace.largest and (each <= 1 or (plenty and each <= slots / _TASKS_A_SECOND))
+        return (2 if waits else 1) * slots - self.running
+
+    def slots_wanted(self, slots: int, each: float) -> int:
+        """How many could each be kept busy for some seconds. A cluster grows to that by stages."""
+        return min(int(self.left * each / _REMOTE_SECONDS[1]), self.breadth, 4 * slots + 4)
+
     def probe(self, n: int) -> None:
         """Begin with the task that fingerprints the model. For IID that is the first batch."""
         if self.serial:
@@ -96,6 +136,7 @@ class Schedule:
         if todo and todo[0][0] == 0 and min(goal, size) == n:
             self._pending[0] = ranges.without(todo, [(0, 1)])
             self.first.append(Task((Span(0, 0, 1),), goal, probe=True))
+            self._cut += 1
         else:
             self.first.append(Task((Span(0, 0, 1),), n, probe=True, spare=True))
 
@@ -113,14 +154,13 @@ class Schedule:
         if self.whole and self._queue:
             track, self.running = heapq.heappop(self._queue)[1], self.running + 1
             chain = Span(track, self.spec.begin(track), self.ledger.end(track))
+            self._cut += _batches([chain])
             return Task((chain,), self.ledger.goal(track), whole=True)
-        quota = self.pace.batches_in(seconds)
-        if slots > 1:  # towards the end, tasks shrink so that all workers finish together
-            least = self.pace.batches_in(min(seconds, 0.08))
-            quota = min(quota, max(self.left // (3 * slots), min(least, -(-self.left // slots))))
+        quota = self._quota(seconds, slots)
         # Chains are dealt out so that every worker has some. Within a task the tracks share its
         # time, so that none gets far ahead.
-        most = math.ceil(len(self._queue) / (2 * slots - 1)) if self.serial else quota
+        dealt = max(math.ceil(len(self._queue) / (2 * slots - 1)), self.breadth // (2 * slots))
+        most = dealt if self.serial else quota
         width = max(quota // max(1, min(most, len(self._queue))), self.pace.batches_in(0.05))
         spans: list[Span] = []
         room, goal = quota, self.ledger.goal
@@ -133,7 +173,21 @@ class Schedule:
         if not spans:
             return None
         self.running += 1
+        self._cut += _batches(spans)
         return Task(tuple(spans), goal(spans[0].track), 2 * seconds)
+
+    def _quota(self, seconds: float, slots: int) -> int:
+        """The batches of the next task. Towards the end it shrinks, so that slots end together."""
+        pace, share = self.pace, self._uncut // (2 * slots)
+        if not pace.largest:
+            # A few tasks learn the pace. A large cluster would idle if all were as short, and
+            # one that proves too long hands the rest back.
+            return max(1, min(1 + self.running // _SCOUTS, share))
+        quota = pace.batches_in(seconds, min(MOST_BYTES, _ROUND_BYTES / slots))
+        if slots == 1:
+            return quota
+        least = pace.batches_in(max(_SHORTEST_SECONDS, slots / _LAST_TASKS_A_SECOND))
+        return max(1, min(quota, max(share, min(least, -(-self.left // slots)))))
 
     def _take(self, track: int, count: int) -> Span | None:
         if self.serial:
@@ -158,6 +212,7 @@ class Schedule:
         self.running, self._alone = self.running - 1, False
         if task.spare:
             return
+        self._cut -= _batches(task.spans)
         if self.serial:
             for span in task.spans:
                 left = self.ledger.left(span.track)
@@ -166,7 +221,7 @@ class Schedule:
                 if left:
                     heapq.heappush(self._queue, (-left, span.track))
             return
-        self.left -= sum(span.stop - span.start for span in task.spans)
+        self.left -= _batches(task.spans)
         for span in rest:
             self.left += span.stop - span.start
             queued = bool(self._pending[span.track])

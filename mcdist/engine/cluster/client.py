@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import inspect
 import itertools
+import operator
 import os
 import pickle
 import queue
@@ -28,6 +29,7 @@ from mcdist.records.work import Outcome, Task
 
 _CONNECT_SECONDS = 15
 _CLOSE_SECONDS = 3
+_MOST_AT_ONCE = 100  # tasks in a message, so that the first start while the rest are on their way
 _OWNER = secrets.token_hex(8)  # runners serve only the process that first used them
 
 # What a task runs on a worker. It goes as text: a function that a worker cannot import would hang
@@ -118,6 +120,7 @@ class Remote:
         self._versions = {key: versions()[key] for key in ("python", "mcdist")}
         self._numbers = itertools.count()
         self._running: dict[int, tuple[Task, Any]] = {}
+        self._unsent: dict[int, tuple[Task, Any]] = {}
         self._long: dict[int, tuple[Call, float]] = {}  # by task, with the time of the report
         self._arrivals: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
         self._closing = threading.Event()
@@ -151,20 +154,32 @@ class Remote:
             self._arrivals.put((-1, error))
 
     def submit(self, task: Task, timeout: float, patience: float) -> None:
-        """A call is ended after `timeout`, and shows in `longest` after `patience`."""
+        """A call is ended after `timeout`, and shows in `longest` after `patience`.
+
+        Tasks are sent together, by the next `collect` at the latest.
+        """
         number = next(self._numbers)
         owner, data = f"{_OWNER}-{os.getpid()}", pickle.dumps(task, protocol=5)
         order = self._name, owner, number, data, timeout, patience
         call = _from_text(_TASK, "answer", mine=self._versions, order=order)
+        self._unsent[number] = task, functools.partial(eval, *call)
+        if len(self._unsent) >= _MOST_AT_ONCE:
+            self._send()
+
+    def _send(self) -> None:
+        keys: list[Any] = [(self._name, number) for number in self._unsent]
+        calls = [call for _, call in self._unsent.values()]
         try:
-            future = self.client.submit(
-                functools.partial(eval, *call), key=(self._name, number), pure=False
+            futures = self.client.map(
+                operator.methodcaller("__call__"), calls, key=keys, pure=False
             )
         except Exception as error:
             raise Lost from error
-        self._running[number] = (task, future)
         loop: Any = self.client.loop
-        asyncio.run_coroutine_threadsafe(self._fetch(number, future), loop.asyncio_loop)
+        for (number, (task, _)), future in zip(self._unsent.items(), futures, strict=True):
+            self._running[number] = task, future
+            asyncio.run_coroutine_threadsafe(self._fetch(number, future), loop.asyncio_loop)
+        self._unsent = {}
 
     async def _fetch(self, number: int, future: Any) -> None:
         """This ends by itself when the future is cancelled. Cancelled from outside, Dask logs."""
@@ -179,6 +194,8 @@ class Remote:
 
         Raises `Lost`.
         """
+        if self._unsent:
+            self._send()
         try:
             number, answer = self._arrivals.get(timeout=timeout)
         except queue.Empty:
@@ -205,9 +222,14 @@ class Remote:
         return task, None if isinstance(answer, distributed.KilledWorker) else Dropped(repr(answer))
 
     @property
+    def behind(self) -> bool:
+        """Whether `collect` has something waiting."""
+        return not self._arrivals.empty()
+
+    @property
     def tasks(self) -> list[Task]:
         """Those in flight."""
-        return [task for task, _ in self._running.values()]
+        return [task for task, _ in (self._running | self._unsent).values()]
 
     @property
     def longest(self) -> Call | None:

@@ -26,7 +26,7 @@ from mcdist.jobs.tasks.handover import Unportable
 from mcdist.jobs.tasks.running import Halt
 from mcdist.records.work import Outcome
 
-# By the hash of a job's code: the longest that its first task has taken here, compiling included.
+# By the hash of a job's code: the longest that its first batch has taken here, compiling included.
 _setups: dict[str, float] = {}
 
 
@@ -64,7 +64,8 @@ class _Guest(contextlib.ExitStack):
         for warned in outcome.warnings:
             warned.kind = None
         if outcome.cold:
-            outcome.setup = _setups[parcel.code] = max(_setups.get(parcel.code, 0), outcome.seconds)
+            first = outcome.seconds if outcome.batches <= 1 else 0.0
+            outcome.setup = _setups[parcel.code] = max(_setups.get(parcel.code, 0), first)
             if changes := version_changes(parcel.versions, versions()):
                 outcome.hazards.append(
                     f"A worker has other libraries than this process ({changes}), so the numbers "
