@@ -194,7 +194,7 @@ def runner():
 
     def start():
         children.append(Runner())
-        children[-1].load("run", payload, lambda call: None)
+        children[-1].load("run", payload, {}, lambda call: None)
 
     starting, another = best(start, 1), best(start)
     there = best(lambda: children[0].ask(wire.TASK, [pickle.dumps(task)], lambda call: None), 200)

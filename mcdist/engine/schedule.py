@@ -186,7 +186,8 @@ class Schedule:
         quota = pace.batches_in(seconds, min(MOST_BYTES, _ROUND_BYTES / slots))
         if slots == 1:
             return quota
-        least = pace.batches_in(max(_SHORTEST_SECONDS, slots / _LAST_TASKS_A_SECOND))
+        shortest = max(_SHORTEST_SECONDS, slots / _LAST_TASKS_A_SECOND)
+        least = pace.batches_in(shortest + pace.seconds)  # rounded up
         return max(1, min(quota, max(share, min(least, -(-self.left // slots)))))
 
     def _take(self, track: int, count: int) -> Span | None:
