@@ -121,6 +121,8 @@ class Tally:
             return False
         scans.add(output if output.ndim == 1 else output.reshape(-1))
         self._filled += 1
+        if self.spec.quantiles:
+            self._hold(output)
         return True
 
     def _scan(self, lane: int, batch: int, columns: Arrays, sketches: Sketches | None) -> None:
@@ -137,13 +139,18 @@ class Tally:
         if sketches:
             self._sketches.append(sketches)
         self._bare = (array.shape[1:], array.dtype) if name == "x" and not sketches else None
-        if self.spec.quantiles:  # histograms need the values too
-            room, self._bare = _power(max(1, _BUFFER_BYTES // (8 * size))), None
-            if self._buffer.shape != (1, room, 1, size):
-                self._buffer = np.empty((1, room, 1, size))
-            self._buffer[0, self._filled - 1, 0] = array.reshape(size)
-            if (batch + 1) % room == 0:
-                self._measure()
+        if self.spec.quantiles:
+            self._hold(array)
+
+    def _hold(self, array: np.ndarray) -> None:
+        """Copy the batch just scanned, since its histogram is made later with its neighbours'."""
+        size = array.size
+        room = _power(max(1, _BUFFER_BYTES // (8 * size)))
+        if self._buffer.shape != (1, room, 1, size):
+            self._buffer = np.empty((1, room, 1, size))
+        self._buffer[0, self._filled - 1, 0] = array.reshape(size)
+        if (self._first + self._filled) % room == 0:
+            self._measure()
 
     def _measure(self, exponents: Mapping[str, int] | None = None) -> None:
         if not self._filled:
