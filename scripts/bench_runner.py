@@ -181,7 +181,7 @@ def runner():
 
     from mcdist.engine import schedule
     from mcdist.engine.plan import plan
-    from mcdist.engine.repeat import Repeater
+    from mcdist.engine.repeat.repeater import Repeater
     from mcdist.engine.runner import shipping, wire
     from mcdist.engine.runner.context import Context
     from mcdist.engine.runner.handle import Runner

@@ -116,7 +116,7 @@ def environment(**values):
 
 def counted(job, n, store=None, **options):
     """A run's result, and how many calls of the model it made apart from the test by repeating."""
-    untested = mock.patch("mcdist.engine.hazard_watch.HazardWatch.test")
+    untested = mock.patch("mcdist.engine.repeat.hazard_watch.HazardWatch.test")
     with environment(CALLS=0), untested:
         return run(job, n, store, **options), int(os.environ["CALLS"])
 

@@ -34,7 +34,7 @@ SUB_PACKAGES = {
     "analysis": (
         "draws modes estimators searches checks distributions diagnostics results combinations"
     ),
-    "engine": "runner cluster stored",
+    "engine": "runner cluster stored repeat",
     "methods": "integration weighting resampling annealing particles",
 }
 MOST_FILES = 20

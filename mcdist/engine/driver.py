@@ -15,11 +15,11 @@ from mcdist.engine.cluster.standby import standing_by
 from mcdist.engine.deaths import Deaths
 from mcdist.engine.echo import Echo
 from mcdist.engine.forks import forks_start_plain
-from mcdist.engine.hazard_watch import HazardWatch
 from mcdist.engine.lookout import Lookout
 from mcdist.engine.process import keep_freed_memory
 from mcdist.engine.progress import Progress
-from mcdist.engine.repeat import Repeater
+from mcdist.engine.repeat.hazard_watch import HazardWatch
+from mcdist.engine.repeat.repeater import Repeater
 from mcdist.engine.reporter import Reporter
 from mcdist.engine.runner.beacon import Death
 from mcdist.engine.runner.descendants import Started

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from mcdist.engine.repeat import Repeater
+from mcdist.engine.repeat.repeater import Repeater
 from mcdist.errors import warn
 from mcdist.records.ledger import Ledger
 from mcdist.records.work import Outcome, Task, Work

@@ -18,10 +18,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcdist.engine.repeat.timings import is_timing, reads_clock
+from mcdist.engine.repeat.witnesses import Witness, Witnesses
 from mcdist.engine.runner.listening import perform
 from mcdist.engine.schedule import Pace
-from mcdist.engine.timings import is_timing, reads_clock
-from mcdist.engine.witnesses import Witness, Witnesses
 from mcdist.jobs.seeding import globals_put_back
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import REHEARSED_STEPS, Halt, place

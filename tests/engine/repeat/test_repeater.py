@@ -11,7 +11,7 @@ from core_models import ar1, dispersed
 
 import mcdist
 from mcdist import IID, Chains, MonteCarloWarning
-from mcdist.engine import repeat
+from mcdist.engine.repeat import repeater
 
 pytestmark = pytest.mark.filterwarnings("error::mcdist.MonteCarloWarning")
 
@@ -61,8 +61,8 @@ def test_what_hides_from_inspection_is_found(make, words):
 
 
 def test_a_warm_up_too_long_to_repeat_does_not_hide_a_stray_start(monkeypatch):
-    monkeypatch.setattr(repeat, "_AMPLE_WARM_UP", 0.0)
-    monkeypatch.setattr("mcdist.engine.witnesses._SHORT_WARM_UP", 0.0)
+    monkeypatch.setattr(repeater, "_AMPLE_WARM_UP", 0.0)
+    monkeypatch.setattr("mcdist.engine.repeat.witnesses._SHORT_WARM_UP", 0.0)
     job = Chains(lambda rng, x: x + rng.random(), lambda rng: np.random.default_rng().random())
     with pytest.warns(MonteCarloWarning, match="two different"):
         run(job)
@@ -97,8 +97,8 @@ def test_a_store_keeps_the_verdict(tmp_path):
 
 
 def test_where_the_test_costs_too_much_a_note_says_so_and_inspection_stands(monkeypatch):
-    monkeypatch.setattr(repeat, "MOST_SECONDS", 0.0)
-    monkeypatch.setattr(repeat, "MOST_SHARE", 0.0)
+    monkeypatch.setattr(repeater, "MOST_SECONDS", 0.0)
+    monkeypatch.setattr(repeater, "MOST_SHARE", 0.0)
     report = run(once(lambda rng: rng.random())).check()
     assert report.ok and "not_repeated" in [finding.code for finding in report.findings]
     with pytest.warns(MonteCarloWarning, match="global generator"):
@@ -106,8 +106,8 @@ def test_where_the_test_costs_too_much_a_note_says_so_and_inspection_stands(monk
 
 
 def test_a_repeat_that_hangs_is_given_up(monkeypatch):
-    monkeypatch.setattr(repeat, "_OVERRUN_FACTOR", 0)
-    monkeypatch.setattr(repeat, "_OVERRUN_SECONDS", 0.1)
+    monkeypatch.setattr(repeater, "_OVERRUN_FACTOR", 0)
+    monkeypatch.setattr(repeater, "_OVERRUN_SECONDS", 0.1)
     calls = itertools.count()
     result = run(once(lambda rng: time.sleep(3600 * (next(calls) >= 50)) or rng.random()), 50)
     assert result.complete and "too long" in result.check().findings[0].message

@@ -1,0 +1,1 @@
+"""The test by repeating, and the hazards that it decides."""
