@@ -17,7 +17,7 @@ import numpy as np
 from mcdist.engine.process import one_thread
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.tasks.program import Program
-from mcdist.records import state_codec
+from mcdist.records import cells, state_codec
 from mcdist.records.ledger import Effort, StateGone
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span, Task, Work
@@ -60,8 +60,9 @@ class Piece:
             first, chain = int(self.node.start[0]), int(self.node.lane[0]) % spec.chains
             one = first == self.stop - 1
             words = f"batch {first}" if one else f"batches {first} to {self.stop - 1}"
+        where = cells.words(spec.design.labels(cell))
         words += f" of chain {chain}" if spec.kind == "chains" else ""
-        return words + (f" in cell {cell}" if spec.sweep else "")
+        return words + (f" in cell {cell} ({where})" if where else "")
 
 
 def recheck(

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcdist.engine.plan import version_changes, versions
+from mcdist.engine.stored.meaning import StoredCells
 from mcdist.engine.stored.recheck import recheck
 from mcdist.errors import StoreError, warn
 from mcdist.jobs.introspection import fingerprints
@@ -26,7 +27,8 @@ from mcdist.records.work import Outcome
 from mcdist.stats.streaming.tree import level_for
 
 if TYPE_CHECKING:
-    from mcdist.io.store.folder import Model, Shard, Store
+    from mcdist.io.store.fingerprints import Model
+    from mcdist.io.store.folder import Shard, Store
 
 # A model whose code and data look the same may still read a file that has changed. Its first batch
 # is tried again if that takes less than this, in a run with work to do and in one without.
@@ -196,7 +198,9 @@ class Resumer:
 
     def _look_deeper(self, probed: bool, at_least: int = 0) -> None:
         """A change may show only in rare samples, in other cells or late in a chain."""
-        self._check_objects()
+        cells = StoredCells(self.store, self.program, self.journals)
+        cells.check_objects(self._objects)
+        cells.check_source(self._source)
         spec, familiar = self.program.spec, self._familiar() and not self._changes
         telling = spec.kind == "chains" or (spec.cells == 1 and self._probe_size >= _FEW_SAMPLES)
         if familiar and probed and telling:
@@ -228,29 +232,6 @@ class Resumer:
                 f"{self.store.path} was begun. It gives the same numbers for the "
                 f"{sample.batches + probed:,} batches computed again, so the run goes on. "
                 "If the change could affect other samples, use a new store."
-            )
-
-    def _check_objects(self) -> None:
-        """A label must stand for an object that gives the numbers stored under it."""
-        design = self.store.spec.design
-        for (name, label), key in zip(self.program.objects, self._objects, strict=True):
-            known = {journal.get("objects", {}).get(key) for journal in self.journals} - {None}
-            if not known or self._objects[key] in known:
-                continue
-            among = np.array([cell[name] == label for cell in design.every()])
-            sample = recheck(
-                self.program, self.store, _RECHECK_SECONDS / 3, at_least=1, among=among
-            )
-            if sample.different:
-                raise StoreError(
-                    f"{name}={label!r} has changed, and gives other numbers than the store "
-                    f"{self.store.path} holds, in {sample.different}. The store was left as it is. "
-                    "Give the new one another label."
-                ) from sample.error
-            warn(
-                f"{name}={label!r} has changed since it was stored. It gives the same numbers for "
-                f"the {sample.batches:,} batches computed again, so the run goes on. If the change "
-                "could affect other samples, give it another label."
             )
 
     def _other_model(self, where: str) -> StoreError:

@@ -48,6 +48,9 @@ def differences(
     found += [f"the model's data {key.partition('/')[2]!r} has changed" for key in changed]
     note("the sweep's list of parameters", sorted(stored.sweep), sorted(mine.sweep))
     note("the sweep's list of labelled parameters", sorted(stored.objects), sorted(mine.objects))
+    for name in sorted(stored.sweep.keys() & mine.sweep.keys()):
+        kinds = ("text" if isinstance(s.sweep[name][0], str) else "numeric" for s in (stored, mine))
+        note(f"the swept parameter {name!r}", *kinds)
     for name in sorted(stored.objects.keys() & mine.objects.keys()):
         for label in sorted(stored.objects[name].keys() & mine.objects[name].keys()):
             note(f"{name}={label!r}", stored.objects[name][label], mine.objects[name][label])

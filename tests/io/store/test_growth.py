@@ -129,6 +129,43 @@ def test_labelled_objects_may_be_added_but_not_changed(tmp_path):
         run(job, 128, {"how": hows | {"half": lambda x: x / 3}}, tmp_path)
 
 
+def test_a_label_cannot_mean_another_object_in_new_cells(tmp_path):
+    job = mcdist.IID(lambda rng, n, how, a: how(rng.random(n)) + a, batch_size=16)
+    run(job, 32, {"how": {"half": lambda x: x / 2}, "a": [1]}, tmp_path)
+    with pytest.raises(StoreError, match=r"how='half' has changed.*no stored work"):
+        run(job, 32, {"how": {"half": lambda x: x / 3}, "a": [2]}, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::mcdist.errors.MonteCarloWarning")
+def test_an_object_that_never_worked_may_be_mended(tmp_path):
+    job = mcdist.IID(lambda rng, n, how, a: how(rng.random(n)) + a, batch_size=16)
+    hows = {"same": lambda x: x, "half": lambda x: x.half}
+    run(job, 32, {"how": hows, "a": [1]}, tmp_path, on_error="record")
+    sweep = {"how": hows | {"half": lambda x: x / 2}, "a": [2]}
+    assert run(job, 32, sweep, tmp_path).digest == run(job, 32, sweep).digest
+
+
+def test_code_accepted_for_some_cells_is_compared_again_in_others(tmp_path):
+    old = mcdist.IID(lambda rng, n, a: rng.random(n) + a)
+    new = mcdist.IID(lambda rng, n, a: rng.random(n) + min(a, 3))
+    run(old, 32, {"a": [1, 2, 4]}, tmp_path)
+    with pytest.warns(mcdist.errors.MonteCarloWarning, match="code has changed"):
+        run(new, 32, {"a": [1, 5]}, tmp_path)
+    for job, a in ((new, 4), (old, 5)):
+        with pytest.raises(StoreError, match=rf"\(a={a}\). That cell was run with other code"):
+            run(job, 64, {"a": [1, 2, a]}, tmp_path)
+
+
+def test_equal_values_of_other_types_share_work_only_if_the_numbers_agree(tmp_path):
+    job = mcdist.IID(lambda rng, n, a: rng.random(n) + (a is True))
+    run(job, 32, {"a": [0, 1]}, tmp_path)
+    assert run(job, 32, {"a": [1.0]}, tmp_path).digest == run(job, 32, {"a": [1.0]}).digest
+    with pytest.raises(StoreError, match="another type"):
+        run(job, 32, {"a": [False, True]}, tmp_path)
+    with pytest.raises(StoreError, match="'a' is numeric in the store, but text here"):
+        run(job, 32, {"a": ["1"]}, tmp_path)
+
+
 def test_a_retry_finds_its_cell_in_another_sweep(tmp_path, monkeypatch):
     call = IIDCell.call
 
