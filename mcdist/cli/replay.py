@@ -25,7 +25,8 @@ JobFile = Annotated[
 
 
 def _open(path: str) -> Store:
-    from mcdist.io.store.folder import Store, as_path
+    from mcdist.io.store.access import as_path
+    from mcdist.io.store.folder import Store
 
     return Store.open(as_path(path, "STORE"))
 

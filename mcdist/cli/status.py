@@ -40,7 +40,7 @@ def status(
     """Show a store's progress, gaps, failures, precision and the core-hours left."""
     from mcdist.analysis.checks.precision import Precision
     from mcdist.analysis.results.status import status as survey
-    from mcdist.io.store.folder import as_path
+    from mcdist.io.store.access import as_path
 
     asked = (rtol, atol, ess) != (None, None, None)
     rule = Precision(rtol=rtol, atol=atol, ess=ess, var_names=var or None) if asked else None

@@ -27,7 +27,7 @@ def merge(
     """Join the stores of a run's shards into one."""
     from mcdist.analysis.results.loading import result_of
     from mcdist.analysis.results.result import heading
-    from mcdist.io.store.folder import as_path
+    from mcdist.io.store.access import as_path
     from mcdist.io.store.merge import merge as join
     from mcdist.records.shards import missing_shards
 
@@ -62,7 +62,7 @@ def export(
     from mcdist.analysis.results.loading import load
     from mcdist.analysis.results.result import heading
     from mcdist.io.results import export as writing
-    from mcdist.io.store.folder import as_path
+    from mcdist.io.store.access import as_path
 
     path = as_path(target, "FILE")
     writing.check_target(path, force)

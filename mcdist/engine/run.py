@@ -211,7 +211,8 @@ def _open_store(
 ) -> tuple[Store, Program]:
     """The store, and the program with the seed that the store has."""
     from mcdist.engine.stored.resume import join
-    from mcdist.io.store.folder import Store, as_path
+    from mcdist.io.store.access import as_path
+    from mcdist.io.store.folder import Store
 
     where = as_path(path, "store")
     store, program = Store.find(where), None

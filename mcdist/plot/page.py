@@ -26,7 +26,7 @@ from mcdist.analysis.results.display import rounded
 from mcdist.analysis.results.result import heading
 from mcdist.errors import InputError
 from mcdist.io.files import write
-from mcdist.io.store.folder import as_path
+from mcdist.io.store.access import as_path
 from mcdist.plot.gallery import Exhibit, exhibits, problem_rows, row_keys
 from mcdist.plot.panels import Names, brief, settings
 from mcdist.records.kinds import LOG_WEIGHT

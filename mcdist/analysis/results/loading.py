@@ -9,7 +9,8 @@ from typing import Any
 from mcdist.analysis.results.result import Result
 from mcdist.errors import InputError, warn
 from mcdist.io.results import saved
-from mcdist.io.store.folder import Store, as_path, is_store, reading
+from mcdist.io.store.access import as_path, reading
+from mcdist.io.store.folder import Store, is_store
 from mcdist.io.store.goals import ledger_for
 from mcdist.records.assembly.gather import gather
 from mcdist.records.ledger import Ledger

@@ -129,9 +129,9 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to a ``.nc`` file or a ``.zarr`` folder, for `mcdist.load`."""
         from mcdist.io.results import saved
-        from mcdist.io.store import folder
+        from mcdist.io.store.access import as_path
 
-        saved.save(self._record, folder.as_path(path))
+        saved.save(self._record, as_path(path))
 
     @cached_property
     def _view(self) -> Any:

@@ -17,7 +17,7 @@ from mcdist.errors import InputError, StoreError
 from mcdist.io import files
 from mcdist.io.readers.inference_data import hdf5_options
 from mcdist.io.results import datasets
-from mcdist.io.store.folder import check_version
+from mcdist.io.store.access import check_version
 from mcdist.records import heard
 from mcdist.records.assembly.digest import digest
 from mcdist.records.outputs import Layout

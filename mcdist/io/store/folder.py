@@ -7,7 +7,6 @@ import json
 import math
 import os
 import re
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,10 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.errors import InputError, StoreError
+from mcdist.errors import StoreError
 from mcdist.io import files
 from mcdist.io.store import parts, plans, retries
+from mcdist.io.store.access import check_version, read_json, read_record, reading, to_bytes, writing
 from mcdist.io.store.container import Container, Damaged
+from mcdist.io.store.fingerprints import MODEL_FIELDS, Model
 from mcdist.io.store.plans import run_id
 from mcdist.io.store.retries import Failed
 from mcdist.records.spec import Spec
@@ -28,11 +29,6 @@ FORMAT, VERSION = "mcdist store", 2
 PLAN, MODEL, PARTS, JOURNALS = "plan.json", "model.json", "parts", "journals"
 
 Shard = tuple[int, int] | None
-Model = dict[str, Any]
-"""A fingerprint: `numbers`, a hash of the first `n` samples or "" if there is none; the `seconds`
-that they took; and hashes of the job's `code` and `data`."""
-
-_MODEL_FIELDS = {"numbers": str, "n": int, "seconds": int | float, "code": str, "data": str}
 _JOURNAL_FIELDS = {"started": int | float, "goal": int, "parts": list, "lost": list}
 # Opening checks whole parts up to this many bytes in all, and after that only the small ones.
 _CHECKED_AT_ONCE, _SMALL = 2**28, 2**20
@@ -40,77 +36,12 @@ _OTHER_MODEL = re.compile(r"model-[0-9a-f]{32}\.json")
 _SHARD_TAG = re.compile(r"[a-z]+-(\d+)of(\d+)-")
 
 
-def as_path(path: Any, what: str = "path") -> Path:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"{what} must be a file or folder name, not {path!r}.")
-    return Path(path).expanduser().absolute()
-
-
-def to_bytes(data: dict[str, Any]) -> bytes:
-    return json.dumps(data, indent=1).encode() + b"\n"
-
-
-@contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise StoreError(
-            f"Cannot write to the store {path}: {error.strerror or error}. What it already holds "
-            "is safe: mend this, then run the same call again to go on."
-        ) from error
-
-
-@contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        remedy = " Ask its owner for the right to read it." * isinstance(error, PermissionError)
-        raise StoreError(f"Cannot read {path}: {error.strerror or error}.{remedy}") from None
-
-
-def _read_json(path: Path) -> dict[str, Any] | None:
-    """A JSON object, or None if the file holds anything else."""
-    text = path.read_bytes()
-    if not text:  # without hard links, a new file is empty for a moment
-        time.sleep(1)
-        text = path.read_bytes()
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError):
-        return None
-    return data if isinstance(data, dict) else None
-
-
-def _read_record(path: Path, fields: dict[str, Any]) -> dict[str, Any] | None:
-    """A JSON object with these fields and types, or None if it is absent or damaged."""
-    try:
-        data = _read_json(path)
-    except (FileNotFoundError, IsADirectoryError):
-        return None
-    except OSError as error:
-        raise StoreError(f"Cannot read {path}: {error.strerror}.") from None
-    return data if data and all(isinstance(data.get(k), t) for k, t in fields.items()) else None
-
-
-def comparable(a: Model, b: Model) -> bool:
-    """Whether two fingerprints hash the same samples."""
-    return bool(a["numbers"] and b["numbers"]) and a["n"] == b["n"]
-
-
-def same_model(a: Model, b: Model) -> bool:
-    """Judged by their numbers if that can be done, and otherwise by their code and data."""
-    keys = ("numbers",) if comparable(a, b) else ("code", "data")
-    return a["numbers"] == b["numbers"] != "" or all(a[key] == b[key] for key in keys)
-
-
 def is_store(path: Path) -> bool:
     """Whether `path` is a store, sound or not. Other programs have files named plan.json too."""
     with reading(path):
         if (path / PARTS).is_dir() and (path / JOURNALS).is_dir():
             return True
-        plan = _read_record(path / PLAN, {}) if (path / PLAN).is_file() else None
+        plan = read_record(path / PLAN, {}) if (path / PLAN).is_file() else None
     return (plan or {}).get("format") == FORMAT
 
 
@@ -141,7 +72,7 @@ class Store:
     def _find_plans(self) -> None:
         for match in filter(None, map(plans.NAME.fullmatch, self._names(plans.FOLDER, None))):
             if match[1] not in self.specs:
-                data = _read_record(self.path / plans.FOLDER / match[0], {})
+                data = read_record(self.path / plans.FOLDER / match[0], {})
                 if data is None or run_id(data) != match[1]:
                     raise StoreError(
                         f"The store {self.path} has an altered or damaged {match[0]}. Restore it, "
@@ -196,7 +127,7 @@ class Store:
         try:
             # Listed first: a store's plan is the first of its files to appear.
             names = [name for name in os.listdir(path) if not name.startswith(files.TEMPORARY)]
-            plan = _read_json(path / PLAN) if (path / PLAN).is_file() else {}
+            plan = read_json(path / PLAN) if (path / PLAN).is_file() else {}
         except FileNotFoundError:
             return None
         except NotADirectoryError:
@@ -249,7 +180,7 @@ class Store:
         return self._model
 
     def _model_on_disk(self) -> Model | None:
-        return _read_record(self.path / MODEL, _MODEL_FIELDS)
+        return read_record(self.path / MODEL, MODEL_FIELDS)
 
     def _model_in_parts(self) -> Model | None:
         """Losing the fingerprint's file must not open the store to another model."""
@@ -264,7 +195,7 @@ class Store:
     def models(self) -> list[Model]:
         """The fingerprints that parts may carry. A merge can bring more than the first."""
         names = [name for name in sorted(os.listdir(self.path)) if _OTHER_MODEL.fullmatch(name)]
-        found = [self.model, *(_read_record(self.path / name, _MODEL_FIELDS) for name in names)]
+        found = [self.model, *(read_record(self.path / name, MODEL_FIELDS) for name in names)]
         return [model for model in found if model]
 
     def claim(self, model: Model) -> Model:
@@ -316,7 +247,7 @@ class Store:
     def journal_files(self, shard: Shard = None) -> dict[str, dict[str, Any] | None]:
         """Each journal by its file's name, with None for one that is damaged."""
         names = [name for name in self._names(JOURNALS, shard) if name.startswith("journal-")]
-        return {name: _read_record(self.path / JOURNALS / name, _JOURNAL_FIELDS) for name in names}
+        return {name: read_record(self.path / JOURNALS / name, _JOURNAL_FIELDS) for name in names}
 
     def journals(self, shard: Shard = None) -> list[dict[str, Any]]:
         """What each writer set out to do and did, oldest first. No number depends on these."""
@@ -370,13 +301,3 @@ class Store:
         named = [f"{name} {why}" for name, why in list(self.faults.items())[:10]]
         more = f", and {len(self.faults) - 10} more" if len(self.faults) > 10 else ""
         return f"In the store {self.path}, {'; '.join(named)}{more}."
-
-
-def check_version(found: Any, known: int, what: str) -> None:
-    if not isinstance(found, int) or found < 1:
-        raise StoreError(f"{what} has the format version {found!r}, which no mcdist writes.")
-    if found > known:
-        raise StoreError(
-            f"{what} has format version {found}, which is newer than the version {known} that "
-            "this mcdist reads. Upgrade mcdist."
-        )

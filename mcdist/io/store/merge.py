@@ -13,17 +13,10 @@ from pathlib import Path
 from mcdist.errors import StoreError, warn
 from mcdist.io import files
 from mcdist.io.store import plans, states
+from mcdist.io.store.access import to_bytes, writing
 from mcdist.io.store.container import checksum
-from mcdist.io.store.folder import (
-    JOURNALS,
-    PARTS,
-    Model,
-    Store,
-    comparable,
-    same_model,
-    to_bytes,
-    writing,
-)
+from mcdist.io.store.fingerprints import Model, comparable, same_model
+from mcdist.io.store.folder import JOURNALS, PARTS, Store
 from mcdist.io.store.goals import goals
 from mcdist.records.ledger import Ledger, StateGone
 

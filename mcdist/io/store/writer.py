@@ -13,17 +13,10 @@ from typing import Any
 from mcdist.errors import StoreError
 from mcdist.io import files
 from mcdist.io.store import parts, retries, states
+from mcdist.io.store.access import to_bytes, writing
 from mcdist.io.store.container import Container
-from mcdist.io.store.folder import (
-    JOURNALS,
-    PARTS,
-    Model,
-    Shard,
-    Store,
-    same_model,
-    to_bytes,
-    writing,
-)
+from mcdist.io.store.fingerprints import Model, same_model
+from mcdist.io.store.folder import JOURNALS, PARTS, Shard, Store
 from mcdist.records import state_codec
 from mcdist.records.kept_draws import KeptDraws
 from mcdist.records.padding import Shapes, shapes_of
