@@ -1,7 +1,7 @@
 """How busy one run keeps a large cluster, beside one `client.map` on the same cluster.
 
     python scripts/bench_scale.py [map] [short] [long] [chains] [store] [kept]
-        [--seconds 20] [--slots 1000] [--workers 100]
+        [--seconds 20] [--slots 1000] [--workers 40]
 
 The scheduler is real, and has a process of its own on loopback. So are the Dask workers, though
 they share two processes. The jobs sleep. The runners are stand-ins: each does its tasks in its
@@ -226,7 +226,7 @@ def main():
     parser.add_argument("rows", nargs="*", help=f"some of {', '.join(ROWS)}; by default all")
     parser.add_argument("--seconds", type=float, default=20, help="of sleep a slot, in each row")
     parser.add_argument("--slots", type=int, default=1000)
-    parser.add_argument("--workers", type=int, default=100, help="that share the slots")
+    parser.add_argument("--workers", type=int, default=40, help="that share the slots")
     given = parser.parse_args()
     if unknown := set(given.rows) - set(ROWS):
         parser.error(f"no row is called {min(unknown)!r}; choose from {', '.join(ROWS)}")
