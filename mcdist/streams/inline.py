@@ -114,9 +114,6 @@ class _Tripwire:
         raise Escaped
 
 
-_TRIPWIRE = _Tripwire()
-
-
 def call(loop: Callable[..., Any], rng: Generator, *arguments: Any) -> Any:
     """Call ``loop((words, parent), *arguments)``, and move `rng` on by what it drew.
 
@@ -126,7 +123,8 @@ def call(loop: Callable[..., Any], rng: Generator, *arguments: Any) -> Any:
     wide = state["state"]
     halves = [*divmod(wide["state"], 2**64), *divmod(wide["inc"], 2**64)]
     words = np.array([*halves, state["has_uint32"], state["uinteger"]], np.uint64)
-    output = loop((words, id(_TRIPWIRE)), *arguments)
+    tripwire = _Tripwire()  # not a global, where any tool that inspects modules would trip it
+    output = loop((words, id(tripwire)), *arguments)
     high, low, _, _, state["has_uint32"], state["uinteger"] = words.tolist()
     wide["state"] = high << 64 | low
     rng.bit_generator.state = state
