@@ -31,6 +31,9 @@ MinEss = Annotated[
     float | None,
     typer.Option(metavar="N", help="The effective draws that each row needs; 400 by default."),
 ]
+Nan = Annotated[
+    str, typer.Option(metavar="propagate|omit", help="Whether NaN spoils a row or is left out.")
+]
 
 
 def summary(
@@ -39,12 +42,13 @@ def summary(
     burn_in: BurnIn = 0,
     level: Annotated[float, typer.Option(help="The coverage of the intervals.")] = 0.95,
     as_json: AsJson = False,
+    nan: Nan = "propagate",
 ) -> None:
     """Print each quantity's mean, with its Monte Carlo error."""
     from mcdist.analysis.checks.summary import summary as summarise
 
     draws = _open(paths, burn_in)
-    table = summarise(draws, var or None, level=level)
+    table = summarise(draws, var or None, level=level, nan=nan)
     if as_json:
         show_json({"summary": rows(table), "notes": table.attrs["notes"]})
         return
@@ -63,12 +67,13 @@ def check(
     logp: Logp = None,
     starts: Starts = None,
     search: Search = None,
+    nan: Nan = "propagate",
 ) -> None:
     """Say whether the estimates can be trusted. Exits with 3 if not."""
     from mcdist.analysis.checks.check import check as examine
 
     draws = _open(paths, burn_in)
-    found = examine(draws, var or None, **_given(min_ess=min_ess))
+    found = examine(draws, var or None, nan=nan, **_given(min_ess=min_ess))
     with weighing(logp, starts, search) as given:
         found = with_weights(found, draws, **given) if given else found
     if as_json:

@@ -126,6 +126,8 @@ def paint_histogram(axes: Axes, panel: Panel, bins: int | None = None, log: bool
     axes.set(ylabel=f"share of {panel.unit}s", xlabel="value")
     if log:
         axes.set(xscale="log", yscale="log", ylim=(0.3 / count, 5 * heights.max()))
+        if edges[-1] < 10 * edges[0]:  # labels such as 6 x 10^0 would run into each other
+            _plain_ticks(axes)
     else:
         axes.set_ylim(0, (1.05 + 0.1 * len(notes)) * heights.max() or 1)
         axes.locator_params(axis="x", nbins=6, integer=_steps(values) is not None)
@@ -178,3 +180,11 @@ def _edges(
         width = np.ceil((high - low + 1) / count)  # so that bins hold equally many whole numbers
         return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
     return np.linspace(low, high, count + 1)
+
+
+def _plain_ticks(axes: Axes) -> None:
+    from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
+
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.xaxis.set_minor_locator(NullLocator())

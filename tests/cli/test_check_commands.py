@@ -110,3 +110,12 @@ def test_mirror_modes_from_stan_fail_the_check(command, reference):
     status, out, _ = command("check", reference / "stan/mix_output.*.csv", "--json")
     flagged = {finding["variable"] for finding in strict(out)["findings"]}
     assert status == 3 and {"mu[0]", "mu[1]", "theta"} <= flagged
+
+
+@pytest.mark.filterwarnings("ignore::mcdist.errors.MonteCarloWarning")
+def test_missing_values_may_be_left_out(command):
+    job = mcdist.IID(lambda rng, n: np.where(rng.random(n) < 0.1, np.nan, rng.random(n)), keep=True)
+    result = mcdist.run(job, 1000, seed=1, store="store", workers=1)
+    assert (command("check", "store")[0], command("check", "store", "--nan", "omit")[0]) == (3, 0)
+    (row,) = json.loads(command("summary", "store", "--nan", "omit", "--json")[1])["summary"]
+    assert row["mean"] == pytest.approx(np.nanmean(result.draws["x"]))

@@ -123,3 +123,19 @@ def test_min_n_holds_a_run_back():
     job = mcdist.IID(normal, batch_size=100)
     assert run(job, 10**6, until=Precision(atol=10)).n == 1000
     assert run(job, 10**6, until=Precision(atol=10, min_n=4950)).n == 5000
+
+
+def test_a_category_of_another_cell_keeps_no_cell_running():
+    job = mcdist.IID(lambda rng, n, kinds: rng.choice(list(kinds), n), batch_size=100)
+    sweep = {"kinds": ["ab", "bc", "c"]}
+
+    def stopped(sweep, **options):
+        rule = mcdist.Precision(rtol=0.1, **options)
+        return mcdist.run(job, 8000, seed=1, sweep=sweep, until=rule, workers=1)
+
+    each = stopped(sweep, each_cell=True)
+    alone = [stopped({"kinds": [kinds]}).n for kinds in sweep["kinds"]]
+    assert each.summary().loc["x[b]", "n"].tolist() == alone
+    assert stopped(sweep).n == max(alone) < 8000
+    assert [(f.variable, f.cell) for f in each.check().problems] == [("x[c]", {"kinds": "c"})]
+    assert {f.code for f in each.check("x[a]").problems} == {"no_hits"}

@@ -8,6 +8,7 @@ import numbers
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from mcdist.analysis.checks.absent import excusing
 from mcdist.analysis.checks.job_warnings import warning_findings
 from mcdist.analysis.checks.omission import omitting
 from mcdist.analysis.checks.sample_stats import with_sampler_findings
@@ -77,7 +78,7 @@ def check(
 
 def examine(x: Any, request: Request, omit: bool = False) -> Estimate:
     """`assess`, with what the sampler's own records show."""
-    found = assess(x, request)
+    found = excusing(record_of(x), assess(x, request), request.var_names)
     found = with_sampler_findings(x, omitting(x, found, request) if omit else found, request)
     return dataclasses.replace(found, findings=in_order(found.findings))
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from mcdist.analysis.checks.absent import absent
 from mcdist.analysis.checks.check import examine
 from mcdist.analysis.estimators.assess import rows_asked
 from mcdist.analysis.estimators.base import MIN_ESS, Cell, Estimate, Request
@@ -62,6 +63,7 @@ def judge(precision: Tolerances, result: Any, derived: Derived | None = None) ->
         names = None  # they are those of fn's rows, which cannot be had without draws
     omit = getattr(precision, "nan", "") == "omit"
     found = examine(result, Request(names, thorough=True, min_ess=floor), omit)
+    found = replace(found, table=found.table[~absent(record, found.table, names)])
     zeros = _zeros(record, found.table) if names is None else []
     found = replace(found, aside=[*found.aside, *zeros])
     if derived:

@@ -40,7 +40,8 @@ def compare(
 
         - ``mean``, ``mcse``: the estimate and its standard error.
         - ``n``, ``seconds``: evaluations, or draws of all chains, and the time in tasks summed
-          over workers. For a sweep they are for one cell. Pilot runs are not counted.
+          over workers. For a sweep they are for the row's cell, among which the time is shared in
+          proportion to n. Pilot runs are not counted.
         - ``variance``: n times the square of ``mcse``.
         - ``variance_time``: seconds times the square of ``mcse``. Lower is better.
         - ``speedup``: how many times sooner than the baseline it reaches a given error.
@@ -70,12 +71,18 @@ def compare(
     first, notes = next(iter(tables.values())), []
     frames: list[pd.DataFrame] = []
     for label, frame in tables.items():
-        spent = effort(record_of(entries[label])) or frame.attrs
+        record = record_of(entries[label])
+        spent = effort(record) or frame.attrs
         n, seconds = (spent.get(key, np.nan) for key in ("n", "seconds"))
         notes += [f"{label}: {note}" for note in frame.attrs.get("notes", ())]
         if not seconds >= _BRIEF:
             fault = "unknown" if np.isnan(seconds) else "too short to measure well"
             notes.append(f"{label}: Its time is {fault}, and so is its speedup.")
+        if record is not None and record.extents:
+            share = _column(frame, rows, "n") / (np.mean(record.lengths) * record.spec.cost)
+            n, seconds = n * share, seconds * share
+        elif spent.get("uneven"):
+            notes.append(f"{label}: Its cells differ in length, and n and seconds are their means.")
         mean, mcse = (_column(frame, rows, key) for key in ("mean", "mcse"))
         if not frames:
             base_mean, base_mcse, base_seconds = mean, mcse, seconds
@@ -84,7 +91,7 @@ def compare(
             columns = dict(
                 mean=mean,
                 mcse=mcse,
-                n=n if np.isnan(n) else round(n),
+                n=n if np.isnan(n).any() else np.rint(n).astype(np.int64),
                 seconds=seconds,
                 variance=n * mcse**2,
                 variance_time=seconds * mcse**2,

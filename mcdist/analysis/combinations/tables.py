@@ -95,7 +95,7 @@ def effort(record: Record | None) -> dict[str, float]:
     spec, seconds = record.spec, record.notes.get("seconds") or np.nan
     n = sum(record.lengths) if spec.nets else float(record.moments.count.sum()) * spec.cost
     n /= spec.cells
-    return {"n": n, "seconds": seconds / spec.cells}
+    return {"n": n, "seconds": seconds / spec.cells} | ({"uneven": True} if record.extents else {})
 
 
 def joined(parts: Sequence[Estimate], design: Design) -> Estimate:

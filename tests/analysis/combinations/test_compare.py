@@ -45,3 +45,13 @@ def test_methods_name_their_rows_and_bad_input_is_refused():
     for given, words in [((), "nothing"), ((other, 3), "int"), ((other, results[0]), "no row")]:
         with pytest.raises(mcdist.InputError, match=words):
             compare(*given)
+
+
+def test_each_cell_is_charged_for_its_own_samples():
+    job = mcdist.IID(lambda rng, n, size: rng.normal(size=n))
+    result = mcdist.run(job, lambda size: size, seed=1, sweep={"size": [2000, 18000]}, workers=1)
+    table = compare(taking(10.0, result))
+    assert table["n"].tolist() == [2000, 18000]
+    assert table["seconds"].tolist() == pytest.approx([1, 9])
+    assert table["variance"].tolist() == pytest.approx([1, 1], rel=0.15)
+    assert "differ in length" in compare(mcdist.delta(result, lambda x: 2 * x)).attrs["notes"][0]

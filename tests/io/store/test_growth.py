@@ -99,6 +99,18 @@ def test_a_few_cells_of_a_large_sweep_have_the_batches_of_a_fresh_run(tmp_path):
     assert small.digest == run(job, 64 * 300, {"a": [3]}).digest
 
 
+def test_a_cell_of_a_pooled_sweep_says_why_its_digest_differs(tmp_path, monkeypatch):
+    monkeypatch.setattr("mcdist.records.spec._HISTOGRAM_BYTES", 2**19)  # so 33 cells are many
+    job = mcdist.IID(lambda rng, n, a: rng.normal(a, 1, n), batch_size=4, quantiles=True)
+    run(job, 4 * 24, {"a": range(33)}, tmp_path)
+    with pytest.warns(mcdist.errors.MonteCarloWarning, match="pooled its batches"):
+        stored = run(job, 4 * 24, {"a": [3]}, tmp_path)
+    fresh = run(job, 4 * 24, {"a": [3]})
+    assert stored.batches.sizes["batch"] < fresh.batches.sizes["batch"]
+    assert stored.summary()["mean"].equals(fresh.summary()["mean"])
+    assert mcdist.quantile(stored, 0.5).equals(mcdist.quantile(fresh, 0.5))
+
+
 def test_seeds_that_come_from_positions_are_refused(tmp_path):
     run(IID, 20, {"a": [1, 2]}, tmp_path / "grid", common=False)
     with pytest.raises(StoreError, match="common=False each cell's seed comes from its position"):
