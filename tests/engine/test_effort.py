@@ -139,3 +139,19 @@ def test_a_category_of_another_cell_keeps_no_cell_running():
     assert stopped(sweep).n == max(alone) < 8000
     assert [(f.variable, f.cell) for f in each.check().problems] == [("x[c]", {"kinds": "c"})]
     assert {f.code for f in each.check("x[a]").problems} == {"no_hits"}
+
+
+@pytest.mark.filterwarnings("ignore::mcdist.errors.MonteCarloWarning")
+@pytest.mark.parametrize("keep", [True, False])
+def test_a_cell_without_draws_leaves_the_others_their_quantiles(keep):
+    job = mcdist.IID(lambda rng, n, a: rng.random(n) + 1 / a, keep=keep, quantiles=True)
+    options = {"seed": 1, "workers": 1, "on_error": "record"}
+    whole = mcdist.run(job, 200, sweep={"a": [1]}, **options)
+    for n in (200, lambda a: 100 + 100 * a):
+        result = mcdist.run(job, n, sweep={"a": [0, 1]}, **options)
+        assert "batch 0 with a=0, gave" in " ".join(f.message for f in result.check().problems)
+        with pytest.warns(mcdist.errors.MonteCarloWarning, match="no draws were left out"):
+            assert mcdist.quantile(result, 0.5).equals(mcdist.quantile(whole, 0.5))
+        for refuses, why in ((mcdist.density, "Some cells"), (mcdist.difference, "a=0 has no")):
+            with pytest.raises(mcdist.errors.InputError, match=why):
+                refuses(result)

@@ -15,7 +15,7 @@ from mcdist.analysis.estimators import replicates
 from mcdist.analysis.estimators.base import Cell, axis_labels, every_row
 from mcdist.analysis.estimators.mean_rows import Rows
 from mcdist.errors import InputError
-from mcdist.records.cells import Design
+from mcdist.records.cells import Design, words
 from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import Series
@@ -55,8 +55,13 @@ class Origin:
             self.shapes = {v.name: v.shape for v in record.layout.variables}
             bools = {v.name for v in record.layout.variables if v.dtype == "bool"}
             counts = list(record.moments.count.sum(axis=(1, 2)))
+        if record is not None and any(counts) and not all(counts):
+            raise InputError(
+                f"The cell {words(record.spec.design.labels(counts.index(0)))} has no draws yet. "
+                "Finish the run, or run it again on its store without that cell."
+            )
         if not self.rows or not all(counts):
-            raise InputError("The result, or a cell of its sweep, has no draws yet.")
+            raise InputError("The result has no draws yet.")
         self.all = Rows.of([(names, name in bools) for name, names in self.rows.items()])
         self.design = Design() if record is None else record.spec.design
         self.sweep, self.cells = self.design.factors, self.design.every()

@@ -97,6 +97,8 @@ def density(
         if at is not None:
             raise InputError("Pass `at` for given points or `points` for a grid, not both.")
     dims = [f"{n}_value" if n in _OUTPUTS else n for n in names] if dim > 1 else ["value"]
+    if not samples.present.all():
+        raise InputError(f"Some cells of the sweep have no {listed(names)}. Use mcdist.ecdf.")
     refuse_clash(samples.design.names, [*_OUTPUTS, *dims])
     if (given := limits(bounds, low, high, (None, None))) is not bounds:
         bounds = list(

@@ -68,13 +68,17 @@ class Samples:
 
     @cached_property
     def present(self) -> np.ndarray:
-        """Which columns each cell has, shaped (*sweep, name). The others are padding."""
+        """Which columns each cell has, shaped (*sweep, name). The rest are padding or undrawn."""
         found, record = np.ones((self.design.size, len(self.names)), bool), self.record
         if record is not None and record.shapes:
             rows = [row for own in every_row(record).values() for row in own]
             for cell, shapes in enumerate(record.shapes):
                 absent = np.delete(rows, own_columns(record.layout, shapes))
                 found[cell] = ~np.isin(self.names, absent)
+        if record is not None and (drawn := record.moments.count.any(axis=(1, 2))).any():
+            for name in compress(self.names, np.ravel(found[~drawn].any(axis=0))):
+                self.doubt(name, "Cells that have no draws were left out.")
+            found[~drawn] = False
         return found.reshape(*self.shape, -1)
 
     def _unpadded(self, place: tuple[int, ...]) -> Samples:
@@ -89,6 +93,8 @@ class Samples:
         """Each cell's place in the sweep, with each name and its draws, a few read at a time."""
         for place in np.ndindex(self.shape):
             cell, present = self._unpadded(place), set(compress(self.names, self.present[place]))
+            if not present:
+                continue
             log_weights = cell._log_weights(place)
             for name, values in cell._values(place):
                 if name in present:

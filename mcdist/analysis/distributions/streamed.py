@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Streamed(Samples):
             cell = Cell(self.record, index)
             rows = [row for own in every_row(cell.record).values() for row in own]
             columns = {row: column for column, row in enumerate(rows)}
-            for name in filter(columns.__contains__, self.names):
+            for name in compress(self.names, self.present[place]):
                 found = bucketed(cell, columns[name], name, bool(self.independent))
                 if found.size < cell.count:
                     self.doubt(name, "NaN draws were left out, so this describes only the others.")

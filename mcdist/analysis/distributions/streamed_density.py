@@ -10,7 +10,6 @@ import numpy as np
 
 from mcdist.analysis.distributions.samples import FEW
 from mcdist.analysis.distributions.streamed import Streamed
-from mcdist.errors import InputError
 from mcdist.stats.distributions.bucketed import Bucketed
 from mcdist.stats.distributions.sample import Sample
 
@@ -24,8 +23,6 @@ def histograms(samples: Streamed) -> list[Bucketed]:
     """The one column asked for, in each cell."""
     name = samples.names[0]
     found: list[Any] = [one for _, _, one in samples.empiricals()]
-    if len(found) < samples.design.size:
-        raise InputError(f"Some cells of the sweep have no {name}. Use mcdist.ecdf.")
     if any(not one.plain and one.central_ess() < FEW for one in found):
         message = f"The draws are worth under {FEW} independent ones, so the shape is rough."
         samples.doubt(name, f"{message} See mcdist.check.")

@@ -16,7 +16,7 @@ from mcdist.analysis.estimators.base import Cell, Estimate, Request, estimate_ce
 from mcdist.analysis.findings import Finding, in_order
 from mcdist.errors import InputError, spelt
 from mcdist.records.assembly.cut import cut
-from mcdist.records.cells import Design
+from mcdist.records.cells import Design, words
 from mcdist.records.kinds import LOG_WEIGHT
 from mcdist.records.record import Record
 
@@ -149,10 +149,11 @@ def _failures(record: Record) -> Iterator[Finding]:
         spec, first = record.spec, record.failures[0]
         what = "chain" if spec.kind == "chains" else "batch" if spec.vectorized else "replicate"
         plural = "" if count == 1 else "es" if what == "batch" else "s"
+        where = f" with {words(spec.design.labels(first.cell))}" if spec.sweep else ""
         yield Finding(
             "failures",
             None,
             f"{count:,} {what}{plural} failed. Dropping failures can bias the estimates, since "
-            f"they seldom strike at random. The first, {what} {first.stream}, gave "
+            f"they seldom strike at random. The first, {what} {first.stream}{where}, gave "
             f"{first.error[:200]!r}; result.failures has them all.",
         )

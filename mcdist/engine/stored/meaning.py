@@ -83,7 +83,7 @@ class StoredCells:
         for run, numbers in self._plans(journals).items():
             for cell in np.flatnonzero((numbers >= 0) & strange[numbers]).tolist():
                 old, new = store.specs[run].design.labels(cell), design.labels(numbers[cell])
-                strange[numbers[cell]] = any(type(old[k]) is not type(new[k]) for k in new)
+                strange[numbers[cell]] = any(repr(old[k]) != repr(new[k]) for k in new)
         return strange
 
     def _plans(self, journals: list[dict[str, Any]]) -> dict[str, np.ndarray]:
