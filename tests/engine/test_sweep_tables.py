@@ -179,3 +179,23 @@ def test_cells_judged_together_are_judged_as_one_by_one(monkeypatch):
     pd.testing.assert_frame_equal(together.table, result.check().table, rtol=1e-9)
     assert together.findings == result.check().findings
     assert {"heavy_tails", "no_hits", "nonfinite"} <= {f.code for f in together.findings}
+
+
+@pytest.mark.filterwarnings("ignore::mcdist.errors.MonteCarloWarning")
+@pytest.mark.parametrize("n", [120, lambda pull: 60 if pull > 0.9 else 120])
+def test_chains_of_many_cells_are_judged_as_they_would_be_one_by_one(n, monkeypatch):
+    def observe(x, pull):
+        return {"x": x, "far": x > 2, "odd": [np.nan if pull == 0 else pull, np.exp(3 * x)]}
+
+    def step(rng, x, pull):
+        return pull * x + rng.normal() * (pull < 1)
+
+    job = mcdist.Chains(step, lambda rng: rng.normal(), observe=observe, chains=3, warmup=5)
+    result = mcdist.run(job, n, seed=1, sweep={"pull": [0, 0.99, -0.9, 1, 0.5]}, workers=1)
+    together = mcdist.check(result)
+    monkeypatch.setattr(mean_cells, "serves", lambda record, request: False)
+    apart = mcdist.check(result)
+    pd.testing.assert_frame_equal(together.table, apart.table, rtol=1e-9)
+    assert len(apart.problems) > 5 and sorted(map(str, together.findings)) == sorted(
+        map(str, apart.findings)
+    )

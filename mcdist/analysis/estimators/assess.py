@@ -71,8 +71,9 @@ def _parts(record: Record, request: Request) -> Iterator[tuple[Estimate, np.ndar
         if len(cells) > 1:
             group = cut(record, cells) if record.padded or record.failures else record
             if mean_cells.serves(group, request):
-                found, places = mean_cells.estimate(group, request)
-                yield found, np.array(cells)[places]
+                numbers = np.array(cells)
+                for found, places in mean_cells.estimates(group, request):
+                    yield found, numbers[places]
                 continue
         for cell in cells:
             found = estimate_cell(Cell(record, cell), request)

@@ -1,4 +1,4 @@
-"""The plain means of many cells of independent samples at once, as the columns of one wide cell.
+"""The plain means of many cells at once, as the columns of one wide cell.
 
 Each column is judged on its own, so this gives what the cells would one by one, but far sooner.
 """
@@ -6,23 +6,27 @@ Each column is judged on its own, so this gives what the cells would one by one,
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from mcdist.analysis.estimators import mean_iid
+from mcdist.analysis.estimators import mean_chains, mean_iid
 from mcdist.analysis.estimators.base import Cell, Estimate, Request, every_row
 from mcdist.analysis.estimators.mean_rows import Rows
 from mcdist.records.record import Record
+from mcdist.stats.chains.series import Series
+from mcdist.stats.profile import of_draws
 from mcdist.stats.streaming.moments import Form, Moments, empty
 
 _NUMBERS_AT_ONCE = 2**19
+_DRAWS_AT_ONCE = 2**17
 
 
 def alike(record: Record) -> list[list[int]]:
     """The cells, in groups that have the same samples and shapes."""
     spec = record.spec
-    if spec.kind != "iid" or any(settings != {"kind": "mean"} for settings in spec.estimators):
+    if any(settings != {"kind": "mean"} for settings in spec.estimators):
         return [[cell] for cell in range(spec.cells)]
     failed = {failure.cell for failure in record.failures}
     groups: dict[object, list[int]] = {}
@@ -33,19 +37,47 @@ def alike(record: Record) -> list[list[int]]:
 
 
 def serves(record: Record, request: Request) -> bool:
-    """Whether a record of cells that are `alike` can be judged without its draws."""
+    """Whether a record of cells that are `alike` can be judged together.
+
+    Independent samples must not need their draws, and chains must have kept theirs and be short.
+    """
     moments = record.moments
+    if not any(map(request.wants, record.layout.columns)) or request.interval == "hoeffding":
+        return False
+    if record.spec.kind == "chains":
+        counts = moments.count.sum(axis=2)
+        short = 2 * counts[0].sum() * record.layout.size <= _DRAWS_AT_ONCE
+        return bool(record.draws and short and counts.all())
     blocks, count = int(np.count_nonzero(moments[0].slice_count)), moments[0].count.sum()
-    return (
-        any(map(request.wants, record.layout.columns))
-        and request.interval != "hoeffding"
-        and not (record.draws and mean_iid.wants_draws(blocks, count, request))
-        and count >= mean_iid.FEWEST
-    )
+    wanted = record.draws and mean_iid.wants_draws(blocks, count, request)
+    return not wanted and count >= mean_iid.FEWEST
 
 
-def estimate(record: Record, request: Request) -> tuple[Estimate, np.ndarray]:
+def estimates(record: Record, request: Request) -> Iterator[tuple[Estimate, np.ndarray]]:
     """The rows of each cell in turn, and the cell of each. `request` is that for one cell."""
+    if record.spec.kind == "chains":
+        return _of_chains(record, request)
+    return iter([_of_samples(record, request)])
+
+
+def _of_chains(record: Record, request: Request) -> Iterator[tuple[Estimate, np.ndarray]]:
+    names = [name for name in record.layout.columns if request.wants(name)]
+    step = _DRAWS_AT_ONCE // max(1, Cell(record, 0).count * record.layout.size)
+    for first in range(0, record.spec.cells, step):
+        cells = range(record.spec.cells)[first : first + step]
+        sources = [[Cell(record, cell).source(name) for name in names] for cell in cells]
+        series = [one for own in sources for source in own for one in source.series()]
+        wide = Series(np.concatenate([one.values for one in series]), series[0].lengths)
+        figures, width = of_draws(wide, request.thorough), wide.columns // len(cells)
+        for i, cell in enumerate(cells):
+            own = {key: values[i * width : (i + 1) * width] for key, values in figures.items()}
+            found = mean_chains.from_draws(sources[i], record.chain_ids, request, own)
+            where = record.spec.design.labels(cell)
+            findings = [dataclasses.replace(finding, cell=where) for finding in found.findings]
+            yield dataclasses.replace(found, findings=findings), np.full(width, cell)
+
+
+def _of_samples(record: Record, request: Request) -> tuple[Estimate, np.ndarray]:
     layout, cells, named = record.layout, record.spec.cells, every_row(record)
     variables = [v for v in layout.variables if request.wants(v.name)]
     columns = np.r_[tuple(layout.columns[v.name] for v in variables)]

@@ -36,15 +36,18 @@ _MODES = (
 )
 
 
-def from_draws(sources: Sequence[Source], chains: np.ndarray, request: Request) -> Estimate:
+def from_draws(
+    sources: Sequence[Source], chains: np.ndarray, request: Request, figures: Figures | None = None
+) -> Estimate:
     """The rows and findings for these variables. `chains` holds the chains' labels."""
     rows = Rows.of([(source.names, source.is_bool) for source in sources])
     lengths = sources[0].lengths
     if not lengths.any():
         empty = table(rows.names, **dict.fromkeys(CHAIN_COLUMNS, np.nan))
         return Estimate(empty, [Finding("no_draws", None, "The chains have no draws.")])
-    parts = [of_draws(series, request.thorough) for s in sources for series in s.series()]
-    found = conclude(rows, joined(parts), lengths[lengths > 0], chains[lengths > 0], request)
+    if figures is None:
+        figures = joined([of_draws(one, request.thorough) for s in sources for one in s.series()])
+    found = conclude(rows, figures, lengths[lengths > 0], chains[lengths > 0], request)
     return Estimate(found.table, [*found.findings, *_length_notes(lengths, chains)], found.aside)
 
 
