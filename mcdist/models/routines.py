@@ -20,6 +20,9 @@ from mcdist.jobs.stepping.compiled import generate
 
 Shape = tuple[int, ...]
 
+# For functions that only compiled code calls, which compile sooner with no wrappers.
+_inner_jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+
 
 @intrinsic
 def _pointer(typing: Any, address: Any) -> Any:
@@ -59,7 +62,14 @@ def _each_row(table: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
         _call(table, rows[i], out[i])
 
 
-@numba.njit
+@_inner_jit
+def _spoil(out: int, size: int) -> None:
+    results = numba.carray(_pointer(out), size, np.float64)
+    for i in range(size):
+        results[i] = np.nan
+
+
+@_inner_jit
 def _write(out: np.ndarray, at: int, size: int, value: np.ndarray) -> None:
     if value.size != size:
         raise ValueError
@@ -98,18 +108,23 @@ def _compiled(
     lines = [
         f"words = view(pointer(table), {at}, np.intp)",
         f"results = view(pointer(out), {size}, np.float64)",
-        "try:",
-        f"    found = inner({', '.join(arguments)})",
+        f"found = inner({', '.join(arguments)})",
         *(
-            f"    write(results, {span.start}, {span.stop - span.start}, np.asarray(found[{i}]))"
+            f"write(results, {span.start}, {span.stop - span.start}, np.asarray(found[{i}]))"
             for i, span in enumerate(spans(gives))
         ),
-        "except Exception:",
-        f"    for i in range({size}):",
-        "        results[i] = np.nan",
     ]
     names = {"view": numba.carray, "pointer": _pointer, "write": _write, "np": np, "inner": inner}
-    return numba.cfunc("void(intp, intp, intp)")(generate("table, x, out", lines, **names))
+    body = _inner_jit(generate("table, x, out", lines, **names))
+
+    # The body stays out of this function: Numba takes many seconds to analyse a long try block.
+    def guarded(table: int, x: int, out: int) -> None:
+        try:
+            body(table, x, out)
+        except Exception:
+            _spoil(out, size)
+
+    return numba.cfunc("void(intp, intp, intp)")(guarded)
 
 
 class Routine:
