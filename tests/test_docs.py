@@ -12,6 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS_SLURM = {"slurm_cluster.py"}
+APART = {"pumps", "pymc_queue"}  # each has a test of its answers, below or in tests/models
 EXAMPLES = [
     path for path in sorted((ROOT / "examples").glob("*.py")) if path.name not in NEEDS_SLURM
 ]
@@ -56,7 +57,7 @@ def test_links_lead_to_files_and_headings(page):
             ]
 
 
-@pytest.mark.parametrize("path", [p for p in EXAMPLES if p.stem != "pumps"], ids=lambda p: p.name)
+@pytest.mark.parametrize("path", [p for p in EXAMPLES if p.stem not in APART], ids=lambda p: p.name)
 def test_an_example_runs(path, tmp_path):
     assert run_script(path, tmp_path).stdout.strip()
 

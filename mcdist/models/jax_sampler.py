@@ -16,6 +16,7 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import hmc, nuts
 
+from mcdist.errors import InputError
 from mcdist.jobs.stepping.loops import at_step
 from mcdist.jobs.stepping.sampler import Stretch
 from mcdist.jobs.stepping.step_functions import one_chain
@@ -28,6 +29,7 @@ Rngs = Sequence[np.random.Generator]
 # What a step is followed by: nothing, or learning the step size, and the metric, and refitting it.
 _DRAW, _FAST, _SLOW, _REFIT = range(4)
 _MOST_DENSE = 16  # beyond this many numbers, a short warm-up cannot learn a whole covariance
+_MOST_SINGLE = 2.0**21  # from here on, single precision rounds a log density to quarters or worse
 
 
 class _Carry(NamedTuple):
@@ -159,6 +161,7 @@ class JaxSampler:
         at, stages = self.warmup + done * self.thin, np.full(draws * self.thin, _DRAW)
         state, figures, points = self._steps(rngs[0], state, at, stages)
         each = dict(zip(NUTS.stats, figures.T.reshape(-1, draws, self.thin), strict=True))
+        self._check_rounding(each["lp"])
         stats = {name: values[:, -1].copy() for name, values in each.items()}
         stats["acceptance_rate"] = each["acceptance_rate"].mean(axis=1)
         stats |= {name: stats[name].astype(np.int64) for name in ("tree_depth", "n_steps")}
@@ -167,6 +170,14 @@ class JaxSampler:
             state[-1][i] += int(each[name].sum())
         with at_step([at]):
             return state, Stretch(one_chain(self.density.constrain(points)), one_chain(stats))
+
+    def _check_rounding(self, lp: np.ndarray) -> None:
+        """Rounding hides errors in energy, so a chain would mix well over the wrong density."""
+        if self.density.traced.dtype == np.float32 and np.abs(lp).min() >= _MOST_SINGLE:
+            raise InputError(
+                f"The log density is about {lp[-1, -1]:.3g} after warm-up, which is too large for "
+                'single precision. Call jax.config.update("jax_enable_x64", True) first.'
+            )
 
     def report(self, state: Any) -> Arrays:
         return {"divergences": state[-1][:1].copy(), "saturated": state[-1][1:].copy()}

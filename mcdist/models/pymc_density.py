@@ -154,7 +154,9 @@ class PyMCDensity:
         self._data = [np.array(data[name], order="C") for name in graphs.shared]
         point, self._example = graphs.trial(data)
         self._shapes = tuple(part.shape for part in point)
-        self._initial = np.concatenate([part.ravel() for part in point], dtype=float)
+        initial = np.concatenate([part.ravel() for part in point], dtype=float)
+        # An ordered variable's default start has ties, whose log gaps are infinite.
+        self._initial = np.where(np.isfinite(initial), initial, 0.0)
         self.size = len(self._initial)
 
     def _bound(self, job: str, takes: tuple[Shape, ...], gives: tuple[Shape, ...]) -> Bound:

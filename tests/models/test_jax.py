@@ -66,6 +66,12 @@ def test_a_pytree_in_double_precision_with_thinning(close_to):
     np.testing.assert_array_equal(draws(3, 200)["layer.b"], every["layer.b"][:, 2::3])
 
 
+def test_a_density_too_large_for_single_precision_is_refused():
+    job = from_jax(lambda x: -1e8 - x**2 / 2, 0.0, chains=1, warmup=0)
+    with pytest.raises(mcdist.InputError, match="jax_enable_x64"):
+        mcdist.run(job, 10, workers=1)
+
+
 def test_changed_captured_data_are_traced_again():
     centre = np.zeros(1)
     job = from_jax(lambda x: -((x - centre) ** 2).sum(), [0.0])

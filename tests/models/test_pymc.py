@@ -1,5 +1,8 @@
 """`from_pymc` on one conjugate model, since each model takes seconds to compile."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,16 +82,64 @@ def test_the_density_is_the_models(job):
     np.testing.assert_allclose(density.logp_and_grad(points[0])[1], 2 + COUNTS - 2 * rate[0])
 
 
-def test_it_is_called_from_python_if_numba_fails(close_to, monkeypatch):
+def test_the_example_matches_quadrature(tmp_path, monkeypatch, close_to):
+    """It runs in this process, where the loop is compiled already."""
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit, match="^0$"):
+        runpy.run_path(str(Path(__file__).parents[2] / "examples/pymc_queue.py"), None, "__main__")
+    result, tau = mcdist.load("schools"), np.linspace(0, 200, 20_001)
+    y, sigma = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+    w = 1 / np.add.outer(tau**2, sigma**2)
+    precision = w.sum(axis=1) + 1 / 25
+    mu = w @ y / precision
+    weight = np.exp((mu**2 * precision - w @ y**2) / 2) * np.sqrt(w.prod(axis=1) / precision)
+    weight *= stats.halfcauchy(scale=5).pdf(tau)
+    close_to(result.draws["mu"], np.average(mu, weights=weight))
+    close_to(result.draws["tau"], np.average(tau, weights=weight))
+    assert result.n < 20_000
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
     monkeypatch.setattr("mcdist.models.routines._compiled", lambda *_: 1 / 0)
     monkeypatch.setattr("mcdist.models.routines._default_is_c", lambda: False)
+    with pytest.warns(mcdist.MonteCarloWarning, match="called from Python"):
+        yield
+
+
+def test_it_is_called_from_python_if_numba_fails(uncompiled, close_to):
     with pm.Model():
         pm.Exponential("x", 1)
         job = from_pymc(chains=1, warmup=50)
-    with pytest.warns(mcdist.MonteCarloWarning, match="called from Python"):
-        draws = mcdist.run(job, 150, seed=1, workers=1).draws["x"]
-    close_to(draws, 1)
-    assert job._density({}).unconstrain({"x": [1, np.e]}).ravel() == pytest.approx([0, 1])
+    close_to(mcdist.run(job, 150, seed=1, workers=1).draws["x"], 1)
+
+
+@pytest.mark.parametrize("change", [{"scale": 2.0}, {"family": pm.Laplace}, {"power": 2}])
+def test_a_changed_model_is_refused(uncompiled, change, tmp_path):
+    def run(n, family=pm.Logistic, scale=1.0, power=0):
+        with pm.Model():
+            pm.Potential("pull", -(family("x", 0, scale) ** power))
+            mcdist.run(from_pymc(chains=1, warmup=0, max_depth=1), n, workers=1, store=tmp_path)
+
+    run(2)
+    run(3)
+    with pytest.raises(mcdist.errors.StoreError):
+        run(100, **change)
+
+
+def test_transforms_may_depend_on_other_variables(uncompiled):
+    with pm.Model():
+        pm.Uniform("u", 0, pm.Exponential("top", 1))
+        pm.Normal("o", shape=2, transform=pm.distributions.transforms.ordered)
+        pm.Potential("tilt", 3 * pm.math.log(pm.Dirichlet("p", np.ones(2))[0]))
+        density = from_pymc()._density({})
+    points = np.array([density.start(np.random.default_rng(seed)) for seed in range(3)])
+    found = density.constrain(points)
+    np.testing.assert_allclose(density.unconstrain(found), points)
+    top, share, o, p = found["top"], found["u"] / found["top"], found["o"], found["p"]
+    jacobian = top * top * share * (1 - share) * (o[:, 1] - o[:, 0]) * p.prod(axis=1)
+    exact = np.exp(-top - (o**2).sum(axis=1) / 2) / top * p[:, 0] ** 3
+    assert np.ptp(density.logp(points) - np.log(exact * jacobian)) < 1e-9
 
 
 @pytest.mark.parametrize(
