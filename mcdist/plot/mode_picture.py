@@ -88,6 +88,7 @@ def _paint_draws(axes: Axes, labels: xr.Dataset, colours: np.ndarray) -> None:
     values, label = values[finite], label[finite]
     others = labels["unreached"].values[:, best]
     axes.set_xlabel(names[0], **LITERAL)
+    axes.locator_params(axis="x", nbins=5)  # so that long numbers do not run together
     if len(best) == 1:
         edges = np.histogram_bin_edges(np.r_[values[:, 0], others[:, 0]], 100)
         for mode in np.unique(label):

@@ -62,6 +62,11 @@ def _search_doubts(found: Survey, searched: Searched) -> Iterator[str]:
             "weights may be far out. Reparametrise so that modes are nearer normal, and check "
             "that the density has a finite mass."
         )
+    elif searched.drifting:
+        yield (
+            "Sampling near one optimum kept finding more mass and did not settle, so any amount "
+            "may be missing. The optimum may be in the neck of a funnel: use a non-centred form."
+        )
     if searched.left_out > 10 * _MATTERS:
         yield (
             f"Only the {MOST_PARTS} heaviest optima were sampled. The others hold roughly "

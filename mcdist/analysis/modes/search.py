@@ -39,6 +39,7 @@ class Searched:
     points: list[np.ndarray]  # a sample of each mode
     climbs: np.ndarray  # how many ended in each
     unsettled: np.ndarray
+    drifting: bool  # whether the mass of some patch, however light, had not stopped rising
     jumps: Proposal | None
     counts: np.ndarray  # of the climbs that ended at each optimum, however light
     slight: int  # optima that are not listed
@@ -161,6 +162,7 @@ def joined(
         points=list(map(model.rows, samples)) if model else samples,
         climbs=np.bincount(ended, counts * mine, len(members))[kept].astype(int),
         unsettled=(members @ (weights * (~settled | (errors > 0.25))))[kept],
+        drifting=any(patch.drifting for patch in atlas.patches),
         jumps=None
         if model
         else Proposal.joined([atlas.patches[k].shape for k in listed_patches], log_chances),

@@ -6,6 +6,7 @@ mode of the chains that those patches do not cover. Patches that overlap make on
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ from mcdist.stats.modes.summit import Summit, survey_summit
 from mcdist.stats.modes.swarm import Swarm, Walk, shares
 
 _STAGES = 12
+_RISES = (4, 30)  # stages of rising mass: those that show a drift, and the most that are free
 _STEPS = (32, 512)  # the fewest and the most that weigh a patch
 _ERROR = 0.007  # that is sought in the log of the total mass
 _MEMORY = 0.15  # see `Walk.memory`
@@ -30,6 +32,9 @@ _OVERLAP = (
 )
 _SLIGHT = (1e-4, 2e-3)  # the rough weights left unsampled: of one optimum, and of all together
 _SPARE = 4  # optima sampled however slight they look: the highest, and the next heaviest
+_UNCOVERED = 3.0  # the log of p / Q at a place that the patches leave out
+_WIDEST = 12.0  # the log of the widest normal that probes around a summit, in its widths
+_PROBES = 9  # at each width
 _RIDGE = 8  # optima of one flat top that get patches at a time
 
 
@@ -40,6 +45,7 @@ class Patch:
     log_mass: float
     error: float
     settled: bool
+    drifting: bool  # its mass rose again and again and never settled, so it may be any size
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,14 +158,19 @@ def _among(logp: LogDensity, draws: np.ndarray) -> Swarm:
 
 
 def _explore(logp: LogDensity, swarms: list[Swarm], stages: int, rng: np.random.Generator) -> None:
-    """Let each swarm learn until it has settled, has had `stages` stages, or is surely slight."""
+    """Let each swarm learn until it has settled, has had `stages` stages, or is surely slight.
+
+    A stage in which its mass rises does not count: the optimum of a funnel is in its neck, where
+    there is next to no mass.
+    """
     while True:
         total, logs = _total(swarms)[0], [swarm.log_mass for swarm in swarms]
         slight = special.logsumexp(logs) + np.log(_SLIGHT[0] / 100)
         busy = [
             (swarm, log)
             for swarm, log in zip(swarms, logs, strict=True)
-            if not swarm.settled and swarm.stages < (stages if log > slight else 3)
+            if not swarm.settled
+            and swarm.stages < (stages if log > slight else 3) + min(swarm.rises, _RISES[1])
         ]
         if not busy:
             return
@@ -186,6 +197,29 @@ def _join_chains(logp: LogDensity, swarms: list[Swarm], draws: np.ndarray) -> No
         swarms.append(_among(logp, draws[~covered]))
 
 
+def _layer(
+    logp: LogDensity, total: Proposal, summit: Summit, rng: np.random.Generator
+) -> Swarm | None:
+    """A swarm for mass around a summit that `total` leaves out, if normals of some width show any.
+
+    A spike and the wide mode that it stands on have one optimum, and walkers keep to one of them.
+    """
+    size = len(summit.point)
+    scales = np.exp(np.arange(0, _WIDEST, min(0.7, 2 / size**0.5)))
+    noise = rng.standard_normal((len(scales), _PROBES, size))
+    points = (summit.point + scales[:, None, None] * noise @ summit.axes).reshape(-1, size)
+    lps = logp(points)
+    masses = np.where(lps - total.log_density(points) > _UNCOVERED, lps, -np.inf)
+    masses = masses.reshape(-1, _PROBES) + ((noise**2).sum(axis=2) + size * np.log(2 * np.pi)) / 2
+    masses = np.median(masses, axis=1) + size * np.log(scales) + np.linalg.slogdet(summit.axes)[1]
+    if not masses.max() > special.logsumexp(total.log_weight) + np.log(_SLIGHT[0]):
+        return None
+    axes = scales[masses.argmax()] * summit.axes
+    points = summit.point + rng.standard_normal((_walkers(size), size)) @ axes
+    points[np.isinf(logp(points))] = summit.point
+    return Swarm(points, logp(points), Proposal.one(summit.point, axes, 8.0), float(masses.max()))
+
+
 def _weighed(
     logp: LogDensity, swarm: Swarm, total: Proposal, weight: float, rng: np.random.Generator
 ) -> Patch:
@@ -202,7 +236,8 @@ def _weighed(
             # And the spread shows nothing of places so rare that no walker came to them.
             sticky = 0.5 * np.mean(walk.ratios - mass.log > _STICKY)
             error = float(np.linalg.norm([mass.error, sticky, _RARE / walk.ratios.size]))
-            return Patch(swarm.shape, walk, swarm.log_mass + mass.log, error, settled)
+            drifting = swarm.rises >= _RISES[0] and not settled
+            return Patch(swarm.shape, walk, swarm.log_mass + mass.log, error, settled, drifting)
         walk, steps = walk.then(swarm.advance(logp, total, steps, rng)), 2 * steps
 
 
@@ -234,16 +269,23 @@ def chart(
     own = [climb(logp, None, d[logp(d).argmax()], spread_of(d) / 10, rng) for d in reached]
     summits, waiting, low = _summits(logp, [*peaks, *own], rng)
     chosen = _chosen(summits)
-    swarms = [_at_summit(logp, s, rng) for s, kept in zip(summits, chosen, strict=True) if kept]
+    sampled = list(itertools.compress(summits, chosen))
+    swarms = [_at_summit(logp, summit, rng) for summit in sampled]
     _explore(logp, swarms, 3, rng)
     for draws in reached:
         _join_chains(logp, swarms, draws)
     _explore(logp, swarms, _STAGES, rng)
+    for summit in sampled:
+        if layer := _layer(logp, _total(swarms)[0], summit, rng):
+            swarms.append(layer)
+            _explore(logp, swarms, _STAGES, rng)
     while waiting and len(swarms) < MOST_PARTS:
         ratios = [p.lp for p in waiting] - _total(swarms)[0].log_density(
             np.array([p.point for p in waiting])
         )
-        uncovered = [peak for peak, ratio in zip(waiting, ratios, strict=True) if ratio > 3]
+        uncovered = [
+            peak for peak, ratio in zip(waiting, ratios, strict=True) if ratio > _UNCOVERED
+        ]
         more, waiting, _ = _summits(logp, uncovered, rng)
         swarms += [_at_summit(logp, summit, rng) for summit in more]
         _explore(logp, swarms, _STAGES, rng)

@@ -21,6 +21,7 @@ from mcdist.stats.modes.proposal import Proposal, bent, corrected, in_pieces, lo
 
 _KEPT = 30  # points of each walker's path
 _ROUGH = 0.15  # the variance of log p / Q from which more pieces are tried
+_RISE = 0.4  # in the log of the mass, from one stage to the next
 
 
 class Walk(NamedTuple):
@@ -86,6 +87,7 @@ class Swarm:
         self.fewest = len(self.points)  # a rough mode gets three times as many walkers
         self.stride = 0.5  # of a short step, where 1 is a fresh draw
         self.stages = self.calm = 0
+        self.rises = 0  # stages in which the walkers found much more mass, as in leaving a funnel
         self.rough = False  # whether one piece fits badly
         self.walk: Walk | None = None
 
@@ -167,6 +169,7 @@ class Swarm:
             rises = walk.lps[: len(before.lps), -4:].mean(axis=1) - before.lps[:, -4:].mean(axis=1)
             calm &= abs(rises.mean()) <= 3 * rises.std() / len(rises) ** 0.5 + 1e-9
             calm &= abs(log_mass - self.log_mass) < 0.02 + 3 * min(mass.error, 0.1)
+            self.rises += bool(log_mass > self.log_mass + _RISE)
         self.calm = self.calm + 1 if calm else 0
         self.rough = rough
         self.walk, self.log_mass, self.stages = walk, log_mass, self.stages + 1

@@ -11,6 +11,7 @@ import mcdist
 from mcdist import missing_mass
 from mcdist.cli import main
 from mcdist.errors import InputError
+from mcdist.stats.modes import atlas
 
 WEIGHTS, WIDTHS = np.array([0.6, 0.3, 0.1]), np.array([0.5, 1.5, 1.0])
 CENTERS = np.array([[20.0, 0, 0], [-20, 5, 0], [0, -20, 0]])
@@ -52,7 +53,7 @@ def test_unreached_modes_are_weighed():
     assert found["weight_se"].max() < 0.005
     assert "cannot rule out" in found.attrs["notes"]
     assert scores(found, "weight", [0.62, 0.28, 0.1]) > 4
-    np.testing.assert_allclose(found["weight"], [0.5985, 0.3011, 0.1004], atol=2e-4)
+    np.testing.assert_allclose(found["weight"], [0.6006, 0.2995, 0.0999], atol=2e-4)
 
 
 def test_without_a_search_the_mass_is_of_the_modes_reached():
@@ -87,6 +88,48 @@ def test_an_unreached_spike_inside_the_chains_mode(offset):
     found = missing_mass(RNG(1).normal(size=(4, 500, 10)), logp, search=climbs)
     assert found["reached"].values.tolist() == [False, True]
     assert scores(found, "missing", 0.9) < 4
+
+
+def normal(x, center, width):
+    return -(((x - center) / width) ** 2).sum(axis=-1) / 2 - x.shape[-1] * np.log(width)
+
+
+@pytest.mark.parametrize(("size", "spike", "width"), [(5, 0.01, 0.02), (12, 0.1, 0.001)])
+def test_an_unreached_spike_and_the_wide_mode_under_it_both_count(size, spike, width):
+    def logp(x):
+        wide = np.logaddexp(np.log(0.2) + normal(x, -20, 1), np.log(0.8 - spike) + normal(x, 0, 1))
+        return np.logaddexp(wide, np.log(spike) + normal(x, 0, width))
+
+    climbs = searched(logp, lambda rng: rng.normal(0, width, size), 2)
+    found = missing_mass(RNG(1).normal(-20, 1, (2, 300, size)), logp, search=climbs)
+    assert scores(found, "weight", [0.8 - spike, 0.2, spike]) < 4
+    assert scores(found, "log_mass", size / 2 * np.log(2 * np.pi)) < 4
+
+
+def funnel_and_blob(x):
+    """Neal's funnel holds 0.8 of the mass. Its optimum is far down the empty neck."""
+    v, rest = x[..., :1], x[..., 1:]
+    funnel = -(x[..., 0] ** 2) / 18 - np.log(3) - (rest**2 * np.exp(-v) + v).sum(axis=-1) / 2
+    return np.logaddexp(np.log(0.8) + funnel, np.log(0.2) + normal(x, -40, 1))
+
+
+def beside_the_funnel(size, monkeypatch):
+    monkeypatch.setattr(atlas, "_STAGES", 3)  # these only spare time
+    monkeypatch.setattr(atlas, "_STEPS", (32, 32))
+    monkeypatch.setattr(atlas, "_WIDEST", 0.1)  # a probe might hit the mouth
+    climbs = searched(funnel_and_blob, lambda rng: rng.normal(size=size), 2)
+    return missing_mass(RNG(1).normal(-40, 1, (2, 300, size)), funnel_and_blob, search=climbs)
+
+
+@pytest.mark.filterwarnings("ignore:Sampling did not settle")
+def test_walkers_leave_the_neck_of_an_unreached_funnel(monkeypatch):
+    assert abs(beside_the_funnel(5, monkeypatch)["missing"] - 0.8) < 0.1
+
+
+def test_walkers_that_are_still_finding_mass_are_a_doubt(monkeypatch):
+    monkeypatch.setattr(atlas, "_RISES", (2, 0))
+    with pytest.warns(mcdist.MonteCarloWarning, match="kept finding more mass"):
+        assert not beside_the_funnel(10, monkeypatch)["trusted"]
 
 
 def test_one_skewed_mode_against_a_wall_misses_nothing():
