@@ -71,6 +71,11 @@ class Trial(NamedTuple):
     ess: float
     codes: frozenset[str]
 
+    @property
+    def passed(self):
+        """Whether `check` trusts the interval. Reaching the cap only says that it is still wide."""
+        return self.ok or self.codes == {"precision_unmet"}
+
 
 @dataclass(frozen=True)
 class Row:
@@ -84,7 +89,7 @@ class Row:
     @property
     def wrong(self):
         """The share of runs that pass `check` and miss the answer."""
-        return np.mean([trial.ok and not trial.covered for trial in self.trials])
+        return np.mean([trial.passed and not trial.covered for trial in self.trials])
 
     @property
     def coverage(self):
@@ -92,7 +97,7 @@ class Row:
 
     @property
     def refused(self):
-        return np.mean([not trial.ok for trial in self.trials])
+        return np.mean([not trial.passed for trial in self.trials])
 
     @property
     def sound(self):
