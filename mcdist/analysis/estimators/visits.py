@@ -44,12 +44,14 @@ def lengthened(columns: Figures, figures: Figures, count: int, level: float) -> 
     share = np.clip(2 * (1 - figures["ess"][rare] / count), 0, 1)
     share = np.maximum(share, np.minimum(1, (2 / visits) ** 2))
     reach = special.stdtrit(visits, (1 + level) / 2) / np.sqrt(visits)
-    # No further than if every draw were as extreme as the most extreme one.
-    span = (figures["high"] - figures["low"])[rare]
-    far = np.minimum(np.abs(gap) * np.exp(np.minimum(reach, 50)), span) - np.abs(gap)
-    for name, side in (("ci_low", -1), ("ci_high", 1)):
-        near = np.abs(columns[name][rare] - columns["mean"][rare])
-        columns[name][rare] += side * share * np.maximum(far - near, 0) * (side * gap > 0)
+    with np.errstate(over="ignore", invalid="ignore"):  # draws may be near the largest float
+        # No further than if every draw were as extreme as the most extreme one.
+        span = (figures["high"] - figures["low"])[rare]
+        far = np.minimum(np.abs(gap) * np.exp(np.minimum(reach, 50)), span) - np.abs(gap)
+        for name, side in (("ci_low", -1), ("ci_high", 1)):
+            near = np.abs(columns[name][rare] - columns["mean"][rare])
+            more = np.where(side * gap > 0, share * (far - near), 0.0)
+            columns[name][rare] += side * np.fmax(more, 0)
     return columns
 
 

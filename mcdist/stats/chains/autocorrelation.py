@@ -43,7 +43,7 @@ def _by_products(series: Series, lags: int) -> np.ndarray:
     stacks = -(-series.longest // (_ROW * _STACK))
     height = -(-series.longest // (_ROW * stacks))
     rows = series.deviations((stacks * height + ahead) * _ROW)
-    rows = rows.reshape(series.columns, series.chains, -1, _ROW)
+    rows = rows.reshape(series.columns, series.chains, stacks * height + ahead, _ROW)
     shape = (series.columns, series.chains, stacks, height, _ROW)
     moved = [rows[:, :, i : i + stacks * height].reshape(shape) for i in range(ahead + 1)]
     across = moved[0].swapaxes(-1, -2)
