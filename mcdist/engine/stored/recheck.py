@@ -53,6 +53,10 @@ class Piece:
     def batches(self) -> int:
         return self.stop - self.begin
 
+    def effort(self, spec: Spec) -> float:
+        """Its length in whole batches, of which a short one is only a share."""
+        return min(self.stop, self.n / spec.batch_size) - self.begin
+
     def words(self, spec: Spec) -> str:
         cell, chains = spec.track(self.track)
         words, chain = "the warm-up", chains[0]
@@ -85,7 +89,7 @@ def recheck(
     cheapest = sorted(pieces, key=lambda piece: piece.batches)[:at_least]
     deadline = time.monotonic() + seconds
     for i, piece in enumerate([*cheapest, *(p for p in pieces if not _among(p, cheapest))]):
-        costly = piece.batches * effort.pace > deadline - time.monotonic()
+        costly = piece.effort(store.spec) * effort.pace > deadline - time.monotonic()
         if i >= at_least and (costly or sample.batches + piece.batches > most):
             continue
         try:

@@ -168,6 +168,13 @@ def test_code_accepted_for_some_cells_is_compared_again_in_others(tmp_path):
             run(job, 64, {"a": [1, 2, a]}, tmp_path)
 
 
+def test_short_batches_are_compared_however_long_a_whole_one_would_take(tmp_path):
+    job = mcdist.IID(lambda rng, n, a: rng.random(n) + (a is True), batch_size=2**30)
+    run(job, 32, {"a": [0, 1, 2, 3]}, tmp_path)
+    with pytest.raises(StoreError, match="another type"):
+        run(job, 32, {"a": [False, True, 2.0, 3.0]}, tmp_path)
+
+
 def test_equal_values_of_other_types_share_work_only_if_the_numbers_agree(tmp_path):
     job = mcdist.IID(lambda rng, n, a: rng.random(n) + (a is True))
     run(job, 32, {"a": [0, 1]}, tmp_path)
