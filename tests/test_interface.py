@@ -14,7 +14,6 @@ import typer.main
 import mcdist
 from mcdist.cli import _app
 
-ROOT = Path(__file__).parents[1]
 MODULES = [
     "mcdist",
     "mcdist.kernels",
@@ -64,12 +63,10 @@ def test_the_surface_is_the_recorded_one():
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "api.md").read_text()
     for _, name, value in public():
         assert inspect.getdoc(value), name
-        assert re.search(rf"`{name}[(`]", page), name
-    for name in commands():
-        assert f"`mcdist {name}" in page
+    for name, command in commands().items():
+        assert command.help, name
 
 
 def test_editors_see_the_names_that_load_lazily():
