@@ -9,10 +9,10 @@ nav:
   - Home: index.md
   - Guide:
       - Running jobs: running.md
-      - Clusters and stores: clusters.md
+      - Stores and clusters: clusters.md
       - Sweeps: sweeps.md
       - Repeatability: repeatability.md
-      - Faster draws: speed.md
+      - Faster draws: faster-draws.md
       - Testing streams: testing-streams.md
       - Other tools' chains: other-tools.md
       - Pictures: pictures.md
@@ -44,6 +44,7 @@ nav:
       - mcdist.variates: reference/variates.md
       - Commands: reference/commands.md
       - Examples: examples/index.md
+      - Lookup tables: lookup.md
       - Store format: store-format.md
       - Architecture: architecture.md
 not_in_nav: |
