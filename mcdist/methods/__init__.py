@@ -2,7 +2,7 @@
 
 from mcdist.methods.annealing.anneal import anneal
 from mcdist.methods.integration.cube import antithetic, crude, latin_hypercube, sobol
-from mcdist.methods.integration.strata import stratified
+from mcdist.methods.integration.stratified import stratified
 from mcdist.methods.mode_search import find_modes
 from mcdist.methods.particles.smc import smc
 from mcdist.methods.resampling.bootstrap import bootstrap

@@ -9,9 +9,7 @@ import numpy as np
 
 from mcdist.arguments import choice, function, limits, refuse_pairs, whole
 from mcdist.errors import InputError
-from mcdist.methods.weighting.proposals import (
-    Function,
-)
+from mcdist.methods.weighting.proposals import Function
 
 
 @dataclass(frozen=True, eq=False, init=False)
