@@ -4,6 +4,7 @@ Lines may be added to interface.txt, and arguments with defaults added to a line
 Running this file prints the surface as it is now.
 """
 
+import dataclasses
 import importlib
 import inspect
 import re
@@ -22,6 +23,8 @@ MODULES = [
     "mcdist.plot",
     "mcdist.variates",
 ]
+# mcdist hands these out, so their constructors are not promised.
+NOT_MADE_BY_USERS = {"Context", "InputError", "MonteCarloWarning", "Result", "Round"}
 
 
 def public():
@@ -43,12 +46,10 @@ def commands():
 
 def surface():
     for module, name, value in public():
-        # A Result comes from `run` or `load`, and exceptions take what their bases do.
-        made_by_users = value is not mcdist.Result and name not in (
-            "InputError",
-            "MonteCarloWarning",
-        )
-        yield f"{module}.{name}{arguments(value) if made_by_users else ''}"
+        yield f"{module}.{name}{'' if name in NOT_MADE_BY_USERS else arguments(value)}"
+        if name in NOT_MADE_BY_USERS and dataclasses.is_dataclass(value):
+            fields = (field.name for field in dataclasses.fields(value))
+            yield from (f"{module}.{name}.{field}" for field in fields if field[0] != "_")
         if inspect.isclass(value):
             for member, part in sorted(vars(value).items()):
                 if member[0] != "_" and (hasattr(part, "__get__")):

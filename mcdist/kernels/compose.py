@@ -12,9 +12,8 @@ from mcdist.errors import InputError, OutputError
 from mcdist.jobs.stepping.compiled import Function, generate, widen
 from mcdist.jobs.stepping.loops import NO_STATE
 from mcdist.jobs.stepping.step_functions import as_move
-from mcdist.kernels.base import Kernel
+from mcdist.kernels.base import Kernel, begin, logp_of
 from mcdist.kernels.support.context import Context, Round
-from mcdist.kernels.support.protocol import begin, logp_of
 from mcdist.kernels.support.states import trial
 
 

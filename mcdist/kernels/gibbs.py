@@ -11,12 +11,11 @@ import numpy as np
 from mcdist.arguments import choice, function
 from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import Function, generate
-from mcdist.kernels.base import Kernel
+from mcdist.kernels.base import Kernel, begin, logp_of
 from mcdist.kernels.compose import Composite, as_kernel, refreshing
 from mcdist.kernels.support.blocks import access, check_key, fitted, read
 from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.support.log_density import check_harmless
-from mcdist.kernels.support.protocol import begin, logp_of
 from mcdist.kernels.support.states import clone, trial
 
 
@@ -85,7 +84,7 @@ class Block(Kernel):
 
     def _inner(self, context: Context) -> Context:
         return _BlockContext(
-            context.params, context.is_compiled, False, self.key, first=context.first
+            context.params, context.is_compiled, False, self.key, _trusted=context._trusted
         )
 
     def functions(self) -> list[Function]:

@@ -19,7 +19,7 @@ from mcdist.errors import InputError
 from mcdist.jobs.stepping.compiled import Function, is_compiled
 from mcdist.jobs.stepping.observing import Observer
 from mcdist.kernels import tempering_ladder, tempering_watch
-from mcdist.kernels.base import Kernel
+from mcdist.kernels.base import Kernel, loop_of
 from mcdist.kernels.support.context import Context, Round
 from mcdist.kernels.support.log_density import (
     check_harmless,
@@ -28,7 +28,6 @@ from mcdist.kernels.support.log_density import (
     together,
     unchanged,
 )
-from mcdist.kernels.support.sampler import loop_of
 from mcdist.kernels.support.states import continuous, flat, like, nearby, trial
 from mcdist.kernels.tempering_ladder import Ladder, exchange, pulls, replace_cold, scattered
 from mcdist.kernels.tempering_watch import look

@@ -15,17 +15,13 @@ from mcdist.errors import InputError
 from mcdist.io.results import model_data
 from mcdist.jobs.stepping.sampler import Sampler, Setting, Stretch
 from mcdist.jobs.stepping.step_functions import one_chain
+from mcdist.kernels.base import KernelSampler
 from mcdist.kernels.nuts.kernel import NUTS
-from mcdist.kernels.support.sampler import KernelSampler
 from mcdist.models.common import LibraryJob, Recent, chosen, refuse_discrete, token
 from mcdist.models.pymc_density import Graphs, PyMCDensity, shared_data
 from mcdist.models.routines import value_and_gradient
 
 _GRAPHS: Recent[Graphs] = Recent(8)
-
-
-class _Unchecked(NUTS):
-    _checks_gradient = False  # it comes from the density by automatic differentiation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,14 +127,15 @@ class PyMCJob(LibraryJob):
     def _sampler(self, setting: Setting) -> Sampler:
         density = self._density(setting.params)
         table = density.evaluate.table
-        kernel = _Unchecked(
+        kernel = NUTS(
             density.logp_and_grad if table is None else value_and_gradient,
             True,
             target_accept=self._target_accept,
             max_depth=self._max_depth,
         )
         inner = KernelSampler.of(kernel, dataclasses.replace(setting, params={"table": table}))
-        return _Constraining(inner.kernel, inner.context, inner.loop, inner.warmup, density)
+        context = inner.context._trusting()  # the gradient is by automatic differentiation
+        return _Constraining(kernel, context, inner.loop, inner.warmup, density)
 
     def _model_data(self, params: Mapping[str, Any], swept: Collection[str]) -> dict[str, Any]:
         model, values = self._model, self._with(params)

@@ -11,7 +11,7 @@ from kernel_targets import assert_cuts_do_not_show, assert_mean, in_pieces, pair
 from mcdist import InputError
 from mcdist.jobs.stepping.sampler import Setting, StepFailure
 from mcdist.kernels import RandomWalk
-from mcdist.kernels.support.context import Round
+from mcdist.kernels.support.context import rounds
 
 
 def normal(x):
@@ -164,10 +164,8 @@ def test_many_chains_make_several_groups():
 @given(st.integers(0, 10**6), st.lists(st.floats(0, 1), max_size=4))
 def test_rounds_tile_warm_up_however_it_is_cut(warmup, shares):
     cuts = sorted([0, warmup, *(int(share * warmup) for share in shares)])
-    rounds = [r for a, b in itertools.pairwise(cuts) for r in Round.starting(warmup, a, b - a)]
-    assert [r.first for r in rounds] + [warmup] == np.cumsum(
-        [0, *(r.steps for r in rounds)]
-    ).tolist()
+    found = [r for a, b in itertools.pairwise(cuts) for r in rounds(warmup, a, b - a)]
+    assert [r.first for r in found] + [warmup] == np.cumsum([0, *(r.steps for r in found)]).tolist()
 
 
 def test_memory_is_flat_in_the_length_of_warm_up():

@@ -89,7 +89,6 @@ class NUTS(Kernel):
         *("lp", "acceptance_rate", "diverging", "energy"),
         *("tree_depth", "n_steps", "step_size", "reached_max_treedepth"),
     )
-    _checks_gradient = True
 
     def __init__(
         self,
@@ -127,7 +126,7 @@ class NUTS(Kernel):
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
         x = continuous(x, "NUTS", context.is_compiled)
         bounds = limits(self.low, self.high, x)
-        if self.grad is True and context.first:
+        if self.grad is True and not context._trusted:
             pair = context._unchecked(self.logp.pair)(x, params)
             if not isinstance(pair, tuple) or len(pair) != 2:
                 raise OutputError(
@@ -143,7 +142,7 @@ class NUTS(Kernel):
                 "Start every chain where it is finite."
             )
         with np.errstate(all="ignore"):
-            if context.first and self._checks_gradient:
+            if not context._trusted:
                 check_harmless("logp or grad", lambda given: both(given, params), nearby(x))
                 self._check_gradient(context, x, bounds, params)
             if self._bounded:

@@ -23,29 +23,38 @@ _LONGEST_ROUND = 4096
 
 @dataclass(frozen=True)
 class Round:
-    """Round `index` of the `count` nearly equal ones that make up `warmup` steps.
+    """One of the nearly equal parts of warm-up. `Kernel.tune` is given it, as `now`, beforehand.
 
     There are 100 rounds, fewer if there are fewer steps and more if a round would pass 4,096.
-    `Kernel.tune` is given one before each round.
+
+    Attributes
+    ----------
+    index : int
+        Which round this is, counted from 0.
+    count : int
+        How many rounds there are.
+    warmup : int
+        The steps in all of them.
 
     Examples
     --------
-    >>> now = Round(index=25, count=100, warmup=1000)
-    >>> now.first, now.steps, now.begin
-    (250, 10, 0.25)
+    >>> import mcdist
+    >>> class Watched(mcdist.kernels.Kernel):
+    ...     def mover(self, context):
+    ...         return lambda rng, x, stats, memory, params: rng.normal()
+    ...     def tune(self, context, rng, x, memory, params, now):
+    ...         if now.begins_at(0.25):
+    ...             seen.add((now.index, now.first, now.steps))
+    ...         return x
+    >>> seen = set()
+    >>> result = mcdist.run(mcdist.Chains(Watched(), 0.0, warmup=1000), 10, seed=1, workers=1)
+    >>> seen
+    {(25, 250, 10)}
     """
 
     index: int
     count: int
     warmup: int
-
-    @classmethod
-    def starting(cls, warmup: int, done: int, steps: int) -> Iterator[Round]:
-        """The rounds whose first step is among the `steps` steps after `done`."""
-        count = max(min(warmup, _ROUNDS), -(-warmup // _LONGEST_ROUND))
-        if count:
-            for index in range(-(-done * count // warmup), -(-(done + steps) * count // warmup)):
-                yield cls(index, count, warmup)
 
     @property
     def first(self) -> int:
@@ -54,6 +63,7 @@ class Round:
 
     @property
     def steps(self) -> int:
+        """How many steps the round has."""
         return (self.index + 1) * self.warmup // self.count - self.first
 
     @property
@@ -75,6 +85,14 @@ class Round:
         return self.begin < share <= self.end
 
 
+def rounds(warmup: int, done: int, steps: int) -> Iterator[Round]:
+    """The rounds whose first step is among the `steps` steps after `done`."""
+    count = max(min(warmup, _ROUNDS), -(-warmup // _LONGEST_ROUND))
+    if count:
+        for index in range(-(-done * count // warmup), -(-(done + steps) * count // warmup)):
+            yield Round(index, count, warmup)
+
+
 @dataclass(frozen=True)
 class Context:
     """Makes the user's functions callable from a kernel, with the run's params filled in.
@@ -89,20 +107,25 @@ class Context:
         Whether the move will be compiled by Numba.
     alone : bool
         Whether no other kernel moves the chain.
-    first : bool
-        False when `check_invariance` starts a chain again, so that costly checks can be skipped.
 
     Examples
     --------
-    >>> context = Context({"scale": 2.0}, is_compiled=False)
-    >>> context.function(lambda x, scale: scale * x, 1)(3.0, (2.0,))
-    6.0
+    >>> import mcdist
+    >>> class Repeat(mcdist.kernels.Kernel):
+    ...     def __init__(self, update):
+    ...         self.update = update
+    ...     def mover(self, context):
+    ...         update = context.function(self.update, 2)
+    ...         return lambda rng, x, stats, memory, params: update(rng, x, params)
+    >>> job = mcdist.Chains(Repeat(lambda rng, x, mean: rng.normal(mean)), 0.0, warmup=0)
+    >>> round(float(mcdist.run(job, 100, seed=1, params={"mean": 5.0}).draws["x"].mean()))
+    5
     """
 
     params: Mapping[str, Any]
     is_compiled: bool
     alone: bool = True
-    first: bool = dataclasses.field(default=True, kw_only=True)
+    _trusted: bool = dataclasses.field(default=False, kw_only=True)
 
     def function(self, fn: Function, arguments: int) -> Function:
         """`fn` as a function of its first `arguments` arguments, and then `params`."""
@@ -151,3 +174,7 @@ class Context:
     def _shared(self) -> Context:
         """The context of a kernel that takes turns with others."""
         return dataclasses.replace(self, alone=False)
+
+    def _trusting(self) -> Context:
+        """The context in which a start skips its costly checks of the user's functions."""
+        return dataclasses.replace(self, _trusted=True)

@@ -17,7 +17,7 @@ from mcdist.jobs.stepping.compiled import Function, is_compiled
 from mcdist.jobs.stepping.loops import at_step
 from mcdist.jobs.stepping.observing import Observer, join
 from mcdist.jobs.stepping.sampler import Setting, StepFailure, Stretch
-from mcdist.kernels.support.context import Round
+from mcdist.kernels.support.context import rounds
 from mcdist.kernels.support.log_density import (
     check_harmless,
     check_start,
@@ -86,7 +86,7 @@ class WalkSampler:
     def warm(self, rngs: Rngs, state: Any, done: int, steps: int) -> Any:
         # A round is taken whole when its first step is due, so where calls are cut cannot matter.
         walker = self._walker(state["form"])
-        for now in Round.starting(self.setting.warmup, done, steps):
+        for now in rounds(self.setting.warmup, done, steps):
             if not self.adapt:
                 for _ in self._paths(rngs, state, now.first, now.steps, 1):
                     pass
