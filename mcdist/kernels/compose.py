@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, OutputError
+from mcdist.jobs.base import Job
 from mcdist.jobs.stepping.compiled import Function, generate, widen
 from mcdist.jobs.stepping.loops import NO_STATE
 from mcdist.jobs.stepping.step_functions import as_move
@@ -47,6 +48,11 @@ class Step(Kernel):
 def as_kernel(step: Any) -> Kernel:
     if isinstance(step, Kernel):
         return step
+    if isinstance(step, Job):
+        raise InputError(
+            "A job is not a kernel, so it cannot take turns with one. A job from mcdist.models has "
+            "its own sampler; to combine kernels, write the log density as a function."
+        )
     if not callable(step) or isinstance(step, type):
         raise InputError(
             f"Each part must be a kernel or a function step(rng, state), not {step!r}."

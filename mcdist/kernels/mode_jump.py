@@ -9,12 +9,17 @@ import numpy as np
 
 from mcdist.arguments import function
 from mcdist.errors import InputError
+from mcdist.jobs.model import ModelJob
 from mcdist.jobs.stepping.compiled import Function, compiled_form
 from mcdist.kernels.base import Kernel
 from mcdist.kernels.support.context import Context
 from mcdist.kernels.support.states import continuous, flat, like
 
 _PARTS = ("piece_center", "piece_root", "piece_df", "piece_weight")
+_NO_MODEL = (
+    "ModeJump cannot join a job from mcdist.models, which takes no further kernels. Use the "
+    "weights and the mean that missing_mass gives for it, or write its log density as a function."
+)
 
 
 class ModeJump(Kernel):
@@ -29,7 +34,7 @@ class ModeJump(Kernel):
     ----------
     logp : callable
         ``logp(x, **params)``: the log density up to a constant, and -inf outside the support.
-        With a Numba function the loop runs compiled.
+        With a Numba function the loop runs compiled. It cannot be a job from `mcdist.models`.
     modes : xarray.Dataset
         What `mcdist.missing_mass` returned for continuous draws of the same variables.
 
@@ -55,12 +60,14 @@ class ModeJump(Kernel):
     def __init__(self, logp: Function, modes: Any) -> None:
         from mcdist.stats.modes.proposal import Proposal
 
+        if isinstance(logp, ModelJob):
+            raise InputError(_NO_MODEL)
         function("logp", logp)
         if not all(name in getattr(modes, "data_vars", ()) for name in _PARTS):
             raise InputError(
-                "modes must be the Dataset that mcdist.missing_mass returned when given logp. "
-                "ModeJump needs draws that are continuous, with no column constant or fixed by "
-                "the others."
+                "modes must be the Dataset that mcdist.missing_mass returned when given logp as a "
+                "function, not as a model's job. ModeJump needs draws that are continuous, with no "
+                "column constant or fixed by the others."
             )
         center, root, df, weight = (np.array(modes[name].values, float) for name in _PARTS)
         mixture = Proposal(center, root, df, np.log(weight))

@@ -12,14 +12,15 @@ import numpy as np
 
 from mcdist.analysis.modes.log_density import Caller, fitted, heights_of
 from mcdist.arguments import function
-from mcdist.errors import InputError, OutputError
+from mcdist.errors import InputError
 from mcdist.jobs.base import Pilot
 from mcdist.jobs.iid import IID
 from mcdist.jobs.method_outputs import values_of
-from mcdist.jobs.model import ModelJob
+from mcdist.jobs.model import Density, ModelJob
 from mcdist.jobs.params import bound, check_taken, with_params
 from mcdist.jobs.pilot import successes
 from mcdist.jobs.stepping.compiled import Function
+from mcdist.kernels.support.gradients import as_vector
 from mcdist.kernels.support.states import brief, continuous, flat, like
 from mcdist.records.kinds import CLIMB
 from mcdist.records.outputs import Arrays, named
@@ -46,16 +47,24 @@ def find_modes(logp: Any, init: Function | None = None, *, grad: Any = None) -> 
     init : callable
         ``init(rng, **params)`` draws a start: a number, an array or a dict of these, with at
         most 1,000 numbers. Scatter the starts wherever a mode might be, as a prior does. One that
-        is outside the support is drawn again. A model needs none: its starts are those of its
-        chains, unless `init` gives a dict of its free variables.
+        is outside the support is drawn again. For a model it gives a dict of the free variables.
+        Without it, a model's starts are those of its chains, which cover only a small region.
     grad : callable or True, optional
         ``grad(x, **params)`` gives the gradient in the form of `x`. True means that `logp`
         returns the value and the gradient. By default it comes from finite differences.
+
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts climbs.
 
     Notes
     -----
     ``result.draws`` has where each climb ended, its ``lp`` and its ``climb_evaluations``.
     `mcdist.optima` groups the climbs, and the summary has the row ``unseen``.
+
+    A model is climbed on the unconstrained scale on which its chains move. Where a variable is
+    bounded, an optimum is therefore not the maximum a posteriori estimate.
 
     Examples
     --------
@@ -80,6 +89,18 @@ def find_modes(logp: Any, init: Function | None = None, *, grad: Any = None) -> 
     if grad is not None and not isinstance(grad, bool):
         function("grad", grad)
     return _Search(_Climber(logp, init, grad or None), vectorized=False, keep=True)
+
+
+def _check_size(size: int) -> None:
+    if size > _MOST_NUMBERS:
+        raise InputError(f"A start has {size:,} numbers, and find_modes takes {_MOST_NUMBERS:,}.")
+
+
+def _no_start(last: Any) -> InputError:
+    return InputError(
+        f"logp is not finite at any of {_TRIES} starts in a row, such as {brief(last)}. "
+        "Draw starts inside the support, and work in logarithms throughout."
+    )
 
 
 def _climbed(
@@ -109,6 +130,18 @@ def _climbed(
     return peak, {name: np.asarray(value) for name, value in figures.items()}
 
 
+def _point_of(given: Any, density: Density) -> np.ndarray:
+    """The unconstrained point of the variables that `init` gave."""
+    try:
+        points = density.unconstrain({name: np.asarray(given[name])[None] for name in density.free})
+        return points.reshape(density.size)
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"For this model, init must return a dict of {list(density.free)}, each in its own "
+            f"shape, not {brief(given)}."
+        ) from error
+
+
 @dataclass(frozen=True, eq=False)
 class _ModelClimber:
     """Climbs among a model's unconstrained points, and records its own variables."""
@@ -116,18 +149,19 @@ class _ModelClimber:
     job: ModelJob
     init: Function | None
 
+    def start(self, rng: np.random.Generator, density: Density, params: Mapping[str, Any]) -> Any:
+        if self.init is None:
+            return density.start(rng)
+        for _ in range(_TRIES):
+            given = with_params(self.init, params)(rng)
+            start = _point_of(given, density)
+            if np.isfinite(start).all() and np.isfinite(density.logp(start[None])[0]):
+                return start
+        raise _no_start(given)
+
     def __call__(self, rng: np.random.Generator, /, **params: Any) -> Arrays:
         density = self.job._density(params)
-        if self.init is None:
-            start = density.start(rng)
-        else:
-            given = with_params(self.init, params)(rng)
-            if not isinstance(given, Mapping) or not set(density.free) <= set(given):
-                raise InputError(f"For this model, init must return a dict of {density.free}.")
-            start = density.unconstrain({n: np.asarray(given[n])[None] for n in density.free})[0]
-        logp = heights_of(density)
-        if not np.isfinite(logp(start[None])[0]):
-            raise InputError("init gave a start at which the model has no density.")
+        start, logp = self.start(rng, density, params), heights_of(density)
         peak, figures = _climbed(logp, density.logp_and_grad, start, _MODEL_STEP, rng)
         variables = {name: rows[0] for name, rows in density.constrain(peak.point[None]).items()}
         outputs = values_of("The model", variables, None, tuple(CLIMB))
@@ -169,13 +203,7 @@ class _Climber:
                 gradient = grad(like(x, point.copy()))
             if not np.isfinite(lp):
                 return -np.inf, point
-            parts = [gradient[name] for name in x] if isinstance(x, dict) else [gradient]
-            vector = np.concatenate([np.asarray(part, float).ravel() for part in parts])
-            if vector.shape != point.shape:
-                raise OutputError(
-                    f"The gradient has {vector.size} numbers, but the state has {point.size}."
-                )
-            return float(lp), vector
+            return float(lp), as_vector(x, gradient)
 
         return both
 
@@ -187,10 +215,7 @@ class _Climber:
                 break
             x = self.start(rng, params)
         else:
-            raise InputError(
-                f"logp is not finite at any of {_TRIES} starts in a row, such as {brief(x)}. "
-                "Draw starts inside the support, and work in logarithms throughout."
-            )
+            raise _no_start(x)
         peak, figures = _climbed(caller, self.slope(x, params), flat(x), self.scale, rng)
         return values_of("init", like(x, peak.point), None, tuple(CLIMB)) | figures
 
@@ -208,6 +233,16 @@ class _ModelSearch(_Climbs):
 
     def _check(self, params: Mapping[str, Any]) -> None:
         self._fn.job._check(params)
+        if self._fn.init is not None:
+            bound(self._fn.init, "init(rng, **params)", 1, params)
+
+    def _prepare(self, params: Mapping[str, Any], pilot: Pilot) -> _ModelSearch:
+        """Settle the model as a run of its chains would, and take its names for the axes."""
+        job, model = copy.copy(self), self._fn.job._prepare(params, pilot)
+        assert isinstance(model, ModelJob)
+        _check_size(model._density(params).size)
+        job._fn, job._dims, job._coords = replace(self._fn, job=model), model._dims, model._coords
+        return job
 
 
 class _Search(_Climbs):
@@ -226,10 +261,7 @@ class _Search(_Climbs):
         starts = list(successes(lambda i: fn.start(pilot(i), params), _PILOT_STARTS))
         starts = starts or [fn.start(pilot(0), params)]  # which raises its error
         rows = np.array([flat(x) for x in starts])
-        if rows.shape[1] > _MOST_NUMBERS:
-            raise InputError(
-                f"A start has {rows.shape[1]:,} numbers, and find_modes takes {_MOST_NUMBERS:,}."
-            )
+        _check_size(rows.shape[1])
         if len(rows) > 1 and not np.ptp(rows, axis=0).any():
             raise InputError("init gives the same start every time. Draw it from rng.")
         caller = fn.caller(starts[0], params)

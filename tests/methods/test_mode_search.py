@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mcdist
-from mcdist.errors import InputError
+from mcdist.errors import InputError, OutputError
 from mcdist.methods import find_modes
 
 
@@ -118,3 +118,8 @@ def test_a_seeded_search_is_pinned():
 def test_bad_input_is_named(logp, init, grad, message):
     with pytest.raises(InputError, match=message):
         search(logp, init, grad=grad)
+
+
+def test_a_gradient_must_have_the_form_of_the_state():
+    with pytest.raises(OutputError, match=r"must be a dict of \['a'\]"):
+        search(lambda x: wells(x["a"]), lambda rng: {"a": box(2)(rng)}, grad=lambda x: x["a"])

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import mcdist
+from mcdist.methods import find_modes
 from mcdist.models import from_jax, from_numpyro
 
 jax = pytest.importorskip("jax")
@@ -109,3 +111,14 @@ def test_missing_mass_weighs_modes_by_the_models_density():
     job = from_jax(lambda x: jax.numpy.logaddexp(np.log(9) - (x - 9) ** 2 / 2, -(x**2) / 2), 0.0)
     draws = np.random.default_rng(1).normal([[0], [0], [9], [9]], 1, (4, 1000))
     assert mcdist.missing_mass(draws, job)["weight"].values == pytest.approx([0.9, 0.1], abs=0.01)
+    search = mcdist.run(find_modes(job, lambda rng: {"x": rng.normal(5, 5)}), 10, seed=1, workers=1)
+    found = mcdist.missing_mass(draws[:2], job, search=search)
+    assert float(found["missing"]) == pytest.approx(0.9, abs=0.01)
+
+
+def test_a_search_needs_a_job_that_records_its_free_variables():
+    job = from_jax(lambda p: -(p["a"] ** 2) - p["b"] ** 2, {"a": 0.0, "b": 0.0}, var_names="a")
+    values = np.random.default_rng(1).normal(0, 0.5**0.5, (2, 2, 200))
+    draws = xr.Dataset({name: (("chain", "draw"), v) for name, v in zip("ab", values, strict=True)})
+    with pytest.raises(mcdist.InputError, match="does not record 'b'"):
+        mcdist.missing_mass(draws, job, search=mcdist.run(find_modes(job), 2, seed=1, workers=1))

@@ -9,6 +9,8 @@ import pytest
 from scipy import stats
 
 import mcdist
+from mcdist.kernels import Cycle, ModeJump
+from mcdist.methods import find_modes
 from mcdist.models import from_pymc
 
 pm = pytest.importorskip("pymc")
@@ -80,6 +82,41 @@ def test_the_density_is_the_models(job):
     exact = stats.gamma(2).logpdf(rate) + stats.poisson(rate).logpmf(COUNTS) + points
     np.testing.assert_allclose(density.logp(points), exact.sum(axis=1))
     np.testing.assert_allclose(density.logp_and_grad(points[0])[1], 2 + COUNTS - 2 * rate[0])
+
+
+def test_a_search_finds_the_one_mode_and_the_evidence(job, result):
+    def init(rng):  # three in four of these are outside the support
+        return {"rate": rng.normal(0, 30, 2)}
+
+    search = mcdist.run(find_modes(job, init), 6, seed=1, workers=1)
+    # On the scale of its log, a gamma variable has its peak at its mean.
+    peak = mcdist.optima(search)["rate"]
+    assert peak.dims == ("optimum", "day")
+    np.testing.assert_allclose(peak, [(2 + COUNTS) / 2], rtol=1e-3)
+    found = mcdist.missing_mass(result, job, search=search)
+    assert found["trusted"] and found["missing"] < 1e-3
+    evidence = stats.nbinom(2, 0.5).logpmf(COUNTS).sum()
+    assert abs(found["log_mass"] - evidence) < 4 * found["log_mass_se"] < 0.1
+    with pytest.raises(mcdist.InputError, match="not as a model's job"):
+        ModeJump(print, found)
+
+
+def test_a_search_with_bad_starts_is_refused(job):
+    for init, words in [
+        (lambda: None, "init"),
+        (lambda rng: np.ones(2), "must return a dict"),
+        (lambda rng: {"rate": np.ones(4)}, "its own shape"),
+        (lambda rng: {"rate": -np.ones(2)}, "not finite at any"),
+    ]:
+        with pytest.raises(mcdist.InputError, match=words):
+            mcdist.run(find_modes(job, init), 2, workers=1)
+
+
+def test_it_takes_no_further_kernels(job):
+    with pytest.raises(mcdist.InputError, match="ModeJump cannot join"):
+        ModeJump(job, None)
+    with pytest.raises(mcdist.InputError, match="A job is not a kernel"):
+        Cycle([job])
 
 
 def test_the_example_matches_quadrature(tmp_path, monkeypatch, close_to):

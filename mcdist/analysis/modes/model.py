@@ -34,5 +34,9 @@ class Unconstrained:
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         found = self.density.constrain(points)
+        if absent := [name for name in self.positions.variables if name not in found]:
+            raise InputError(
+                f"The model's job does not record {absent[0]!r}. Make it again without var_names."
+            )
         blocks = [found[str(name)].reshape(len(points), -1) for name in self.positions.variables]
         return np.hstack(blocks, dtype=float)
