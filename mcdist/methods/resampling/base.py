@@ -14,7 +14,7 @@ from mcdist.arguments import flag, function
 from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, check_call
 from mcdist.jobs.iid import IID
-from mcdist.jobs.params import accepted
+from mcdist.jobs.params import accepted, check_taken
 from mcdist.records.outputs import Arrays, Layout, as_array, named, stack
 
 _BATCH_NUMBERS = 2**17  # in a batch of data sets, so that it stays near the cache
@@ -179,11 +179,10 @@ class Resampling(IID):
         # NumPy's functions show their signatures only through the ones that they wrap.
         fn = statistic.fn if inspect.isfunction(statistic.fn) else inspect.unwrap(statistic.fn)
         check_call(fn, usage, count, used | ({"axis": 0} if statistic.takes_axis else {}), hint)
-        if isinstance(draw, Simulated):
-            check_call(draw.simulate, "simulate(rng)", 1, accepted(draw.simulate, params))
-            used = used | accepted(draw.simulate, params)
-        if unused := [name for name in params if name not in used]:
-            raise InputError(f"No function of this job takes the parameter {unused[0]!r}.")
+        simulate = draw.simulate if isinstance(draw, Simulated) else None
+        if simulate is not None:
+            check_call(simulate, "simulate(rng)", 1, accepted(simulate, params))
+        check_taken(params, [statistic.fn, simulate])
 
     def _observe(self, params: Mapping[str, Any]) -> Arrays:
         """The statistic of the data. This also learns the layout of a vectorized one."""
@@ -195,7 +194,37 @@ class Resampling(IID):
             self._fn = Replicates(self._fn.draw, statistic)
             one = {k: np.moveaxis(v, -1, 0) if k in last else v for k, v in one.items()}
         Layout.of(one, 1).validate()
+        if not isinstance(self._fn.draw, Simulated):
+            _check_labels_unused(statistic, self._samples, one, params)
         return {name: array[0] for name, array in one.items()}
+
+
+def _check_labels_unused(
+    statistic: Statistic, samples: Samples, one: Arrays, params: Mapping[str, Any]
+) -> None:
+    """Refuse a statistic that reads pandas' row labels, which resampled data do not have."""
+    if statistic.vectorized or not any(hasattr(sample, "iloc") for sample in samples):
+        return
+
+    def agrees(stacks: Stacks) -> bool:
+        other = statistic(stacks, params)
+        return other.keys() == one.keys() and all(
+            other[name].shape == value.shape
+            and np.allclose(other[name], value, 1e-6, 1e-12, equal_nan=True)
+            for name, value in one.items()
+        )
+
+    try:
+        unlabelled = agrees([rows(s, np.arange(len(s))[np.newaxis]) for s in samples])
+    except Exception:  # the resamples will raise it too, and say where
+        return
+    # A statistic that draws random numbers of its own does not agree even with itself.
+    if not unlabelled and agrees([[sample.copy()] for sample in samples]):
+        raise InputError(
+            "The statistic depends on the data's row labels, but resampled rows are numbered "
+            "afresh. Make the labels a column, with reset_index(), and put paired samples in one "
+            "order."
+        )
 
 
 def _axis_parameter(fn: Any) -> inspect.Parameter | None:

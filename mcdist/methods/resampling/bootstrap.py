@@ -56,6 +56,7 @@ def bootstrap(
         ``statistic(*samples, **params)`` gives a number, an array or a dict of them.
     data : array, DataFrame, or tuple of these
         Independent observations along axis 0. A tuple is several samples, resampled separately.
+        Resampled rows do not keep pandas' labels.
     paired : bool
         Resample the same rows of every sample.
     simulate : callable, optional
@@ -73,6 +74,11 @@ def bootstrap(
         arrays and not simulated.
     batch_size, dims, coords
         As for `IID`.
+
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts resamples.
 
     Examples
     --------

@@ -60,6 +60,11 @@ def p_value(
     statistic, data, vectorized, batch_size, dims, coords
         As for `bootstrap`.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts simulated data sets.
+
     Examples
     --------
     >>> import numpy as np, mcdist
@@ -101,6 +106,11 @@ def permutation_test(
     statistic, alternative, vectorized, batch_size, keep, dims, coords
         As for `p_value`.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts permutations.
+
     Examples
     --------
     >>> import mcdist
@@ -128,6 +138,11 @@ def _pooled(samples: Samples) -> Any:
     if all(hasattr(sample, "iloc") for sample in samples):
         import pandas as pd
 
+        names = [list(getattr(sample, "columns", ())) for sample in samples]
+        if len({frozenset(each) for each in names}) > 1:
+            raise InputError(
+                f"Tables with the columns {names} cannot exchange rows. Give them the same names."
+            )
         return pd.concat(samples, ignore_index=True)
     return np.concatenate(samples)
 

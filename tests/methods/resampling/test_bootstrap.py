@@ -101,6 +101,20 @@ def test_a_large_sample_gets_its_acceleration_from_groups():
     assert float(settings["acceleration"]["x"][0]) == pytest.approx(exact, abs=4 * 0.41 / 300)
 
 
+def test_a_statistic_of_row_labels_is_refused():
+    by_site = pd.Series(X, index=np.arange(30) % 5)
+    shuffled = pd.Series(X), pd.Series(Y).sort_values()
+    for job in (
+        bootstrap(lambda x: x.groupby(level=0).mean().var(), by_site),
+        bootstrap(lambda a, b: a.corr(b), shuffled, paired=True),
+    ):
+        with pytest.raises(InputError, match="row labels"):
+            run(job, 10)
+    noisy = np.random.default_rng(1)
+    job = bootstrap(lambda x: x.mean() + noisy.normal(), by_site, jackknife=0)
+    assert run(job, 10).n == 10
+
+
 def test_frames_dicts_and_vectors():
     frame = pd.DataFrame({"a": X, "b": Y}, index=[0] * 30)
     job = bootstrap(lambda d: {"gap": (d.b - d.a).mean()}, frame, jackknife=0)

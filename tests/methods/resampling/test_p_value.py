@@ -78,6 +78,11 @@ def test_the_streamed_count_is_that_of_the_draws(tmp_path):
     assert abs(found["mean"] - stats.binom.sf(6, 10, 0.5)) < 4 * found["mcse"]
 
 
+def test_tables_with_other_columns_are_not_pooled():
+    with pytest.raises(InputError, match="cannot exchange rows"):
+        permutation_test(difference, (pd.DataFrame({"a": A}), pd.DataFrame({"b": B})))
+
+
 def test_pandas_and_plain_calls_give_the_same_test():
     plain = permutation_test(difference, (A, B), vectorized=False)
     assert row(permutation_test(difference, (pd.Series(A), pd.Series(B))), 60).equals(
