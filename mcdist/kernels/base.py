@@ -68,7 +68,11 @@ class Kernel:
     _in_blocks = True  # it can move one block of a Gibbs sampler's state
 
     def mover(self, context: Context) -> Function:
-        """The function ``move(rng, x, stats, memory, params) -> x``, which takes one step."""
+        """The function ``move(rng, x, stats, memory, params) -> x``, which takes one step.
+
+        `x` is the state, `stats` an array with a place for each of the kernel's `stats`, `memory`
+        what `start` made, and `params` a value to hand on to the functions that `context` makes.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define mover(self, context).")
 
     def start(self, context: Context, x: Any, params: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -84,7 +88,10 @@ class Kernel:
         params: Any,
         now: Round,
     ) -> Any:
-        """Adapt `memory` in place before a round of warm-up, and return the state. Not compiled."""
+        """Adapt `memory` in place before the round `now` of warm-up, and return the state.
+
+        It runs in Python even if the move is compiled.
+        """
         return x
 
     def _destinations(self, memory: Any) -> list[tuple[np.ndarray, np.ndarray]]:

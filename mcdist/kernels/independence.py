@@ -35,7 +35,7 @@ class Independence(Kernel):
         ``logp(x, **params)``: the log density up to a constant, and -inf outside the support.
     propose : callable or frozen SciPy distribution
         ``propose(rng, **params) -> y``. A distribution is drawn from with the chain's generator.
-    logq : callable
+    logq : callable, optional
         ``logq(y, **params)``: the proposal's log density up to a constant. A distribution has
         its own.
 

@@ -26,21 +26,7 @@ _MOST_STATES = 200
 
 @dataclass(frozen=True)
 class Invariance:
-    """The verdict of `check_invariance`. It is true if `ok`.
-
-    Attributes
-    ----------
-    ok : bool
-        The kernel moved, and `p_value` is above `alpha`.
-    p_value : float
-        The chance of so large a shift in any statistic, were the kernel right.
-    worst : str
-        The statistic that shifted most.
-    z : float
-        Its shift, in standard errors.
-    moved : float
-        The share of the trials in which the state changed.
-    """
+    """The verdict of `check_invariance`, which describes it."""
 
     ok: bool
     p_value: float
@@ -103,6 +89,14 @@ def check_invariance(
     alpha : float
         The chance of a false alarm.
     seed : int, optional
+        Makes the test repeat. Without it, each call draws afresh.
+
+    Returns
+    -------
+    Invariance
+        The verdict, which prints as a sentence and is true if `ok`: the state moved, and `p_value`
+        is above `alpha`. `worst` names the statistic that shifted most, `z` is its shift in
+        standard errors, and `moved` is the share of the trials in which the state changed.
 
     Examples
     --------

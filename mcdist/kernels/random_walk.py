@@ -38,7 +38,8 @@ class RandomWalk(Kernel):
         With a Numba function the loop runs compiled.
     vectorized : bool
         `logp` takes many states along a first axis, shaped (chains, dim), and returns one
-        number for each. Chains then move in lockstep, in groups, each on its own stream.
+        number for each. Chains then move in lockstep, in groups, each on its own stream, and the
+        walk cannot take turns with other kernels.
     scale : float or array, optional
         The standard deviation of a step, one for each coordinate, or a covariance matrix. It is
         only a first guess, unless `adapt` is off or there is no warm-up.

@@ -64,7 +64,7 @@ class Tempering(Kernel):
         The highest temperature. Modes are found up to about its square root apart, in their own
         standard deviations: 100 by default.
     rungs : int, optional
-        The number of temperatures, by default about ``7 * sqrt(dim)``, and at most 256.
+        How many temperatures, at most 256: by default ``2 + log(hottest) * sqrt(dim / 2)``.
     vectorized : bool
         `logp` takes all the rungs at once, shaped (rungs, dim), and returns one number for each.
     propose : callable, optional

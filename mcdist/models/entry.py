@@ -48,6 +48,11 @@ def from_pymc(
     var_names : str or list of str, optional
         The variables to record. By default, every free variable and ``pm.Deterministic``.
 
+    Returns
+    -------
+    mcdist.Chains
+        A job for `mcdist.run`, whose n counts each chain's draws.
+
     Examples
     --------
     >>> import mcdist, pymc as pm
@@ -95,6 +100,11 @@ def from_numpyro(
         The sites to record. By default, every latent and deterministic one.
     dims : dict, optional
         Names for the axes of a site. By default, an axis has the name of its plate.
+
+    Returns
+    -------
+    mcdist.Chains
+        A job for `mcdist.run`, whose n counts each chain's draws.
 
     Examples
     --------
@@ -147,6 +157,11 @@ def from_jax(
     var_names : str or list of str, optional
         The leaves to record, by default all. A leaf is named by its path, such as ``"layer.w"``,
         and a position that is one array is ``"x"``.
+
+    Returns
+    -------
+    mcdist.Chains
+        A job for `mcdist.run`, whose n counts each chain's draws.
 
     Examples
     --------

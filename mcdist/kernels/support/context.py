@@ -26,6 +26,7 @@ class Round:
     """One of the nearly equal parts of warm-up. `Kernel.tune` is given it, as `now`, beforehand.
 
     There are 100 rounds, fewer if there are fewer steps and more if a round would pass 4,096.
+    The constructor is not public.
 
     Attributes
     ----------
@@ -97,7 +98,7 @@ def rounds(warmup: int, done: int, steps: int) -> Iterator[Round]:
 class Context:
     """Makes the user's functions callable from a kernel, with the run's params filled in.
 
-    The methods of a `Kernel` are given one.
+    The methods of a `Kernel` are given one. Its constructor is not public.
 
     Attributes
     ----------
@@ -128,7 +129,7 @@ class Context:
     _trusted: bool = dataclasses.field(default=False, kw_only=True)
 
     def function(self, fn: Function, arguments: int) -> Function:
-        """`fn` as a function of its first `arguments` arguments, and then `params`."""
+        """`fn` as a function of its first `arguments` arguments, and then a move's `params`."""
         return compiled.caller(fn, arguments, list(self.params), accepted(fn, self.params))
 
     def _unchecked(self, logp: Function) -> Function:

@@ -80,6 +80,11 @@ def anneal(
     dims, coords
         As for `mcdist.IID`.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts starts.
+
     Notes
     -----
     ``result.draws`` has the best state that each start saw and its ``energy``; `mcdist.optima`

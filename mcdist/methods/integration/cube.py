@@ -52,6 +52,11 @@ def crude(
     dims, coords : dict, optional
         Names and labels for the axes of the outputs, as for `mcdist.IID`.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts points.
+
     Examples
     --------
     >>> import numpy as np, mcdist
@@ -75,10 +80,20 @@ def antithetic(
     dims: Dims | None = None,
     coords: Coords | None = None,
 ) -> IID:
-    """The integral of f from pairs of points, u and 1 - u. The arguments are those of `crude`.
+    """The integral of f from pairs of points, u and 1 - u.
 
     It helps if f rises or falls along each axis, and doubles the variance if f is symmetric. A
     pair counts as 2 towards n, and the summary's ``sd`` is that of a pair's mean.
+
+    Parameters
+    ----------
+    f, dim, low, high, bounds, batch_size, keep, dims, coords
+        As for `crude`.
+
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts points.
 
     Examples
     --------
@@ -115,6 +130,11 @@ def latin_hypercube(
         Points in a hypercube; n is rounded up to a multiple. Times `dim`, at most 2**24.
     f, dim, low, high, bounds, batch_size, keep, dims, coords
         As for `crude`.
+
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts points.
 
     Examples
     --------
@@ -158,6 +178,11 @@ def sobol(
         two, to a multiple of which n is rounded up. Times `dim`, at most 2**24.
     f, dim, low, high, bounds, batch_size, keep, dims, coords
         As for `crude`, but `dim` is at most 21,201.
+
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts points.
 
     Examples
     --------

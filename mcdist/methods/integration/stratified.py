@@ -79,6 +79,11 @@ def stratified(
     low, high, bounds, batch_size, keep, dims, coords
         As for `crude`.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts points.
+
     Examples
     --------
     >>> import mcdist

@@ -61,6 +61,7 @@ def smc(
         ``stop(x, t, **params)`` says which particles have finished after step t. They keep their
         states and weights, and are not given to `step` again.
     resample : {"systematic", "stratified", "residual", "multinomial"}
+        How the parents of the next particles are drawn.
     threshold : float
         Resample when the effective sample size falls below this share of the particles.
         0 is never, and 1 is whenever the weights differ.
@@ -71,6 +72,11 @@ def smc(
         Keep each replicate's own figures in ``result.draws``.
     dims, coords : dict, optional
         Names and labels for the axes of what is observed of one particle.
+
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts replicates.
 
     Notes
     -----

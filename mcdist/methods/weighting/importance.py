@@ -65,6 +65,11 @@ def importance(
     keep : bool
         Keep the unweighted values of `f`, and `log_weight`.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts samples.
+
     Notes
     -----
     Each function gets the params that it names. The summary adds `ess` and `pareto_k`, of the

@@ -65,6 +65,11 @@ def reweight(
     batch_size, dims, coords
         As for `mcdist.IID`, but a batch has 1,024 samples.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts samples.
+
     Notes
     -----
     `mcdist.curves` gives each output of `f`, ``log_z`` if not normalised, ``log_likelihood``, and

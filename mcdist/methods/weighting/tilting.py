@@ -36,6 +36,11 @@ def tilts(distribution: Any, size: int | None = None, **options: Any) -> Family:
     **options
         `by`, `score` and `pilot`, as for `Family`.
 
+    Returns
+    -------
+    Family
+        To be given to `importance` as its proposal.
+
     Examples
     --------
     >>> import mcdist

@@ -57,6 +57,11 @@ def weighted(
     batch_size, keep, dims, coords
         As for `mcdist.IID`, but a vectorized batch has 4,096 samples.
 
+    Returns
+    -------
+    mcdist.IID
+        A job for `mcdist.run`, whose n counts samples.
+
     Notes
     -----
     The summary and the checks are those of `importance`.
