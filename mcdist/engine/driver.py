@@ -85,6 +85,8 @@ class Driver:
 
     def finish(self, done: bool) -> dict[str, str]:
         """Settle what is still open, and return the notes that the result should have."""
+        if error := self.ledger.misordered(last=done and not self.shard):
+            raise error
         self._hazards.give_up(stored=done)
         held_up = "" if done else self._reporter.held_up()
         notes = {"untested": self._hazards.untested, "held_up": held_up}
@@ -291,6 +293,7 @@ class Driver:
             self.ledger.add(dataclasses.replace(work, blocks=[]) if self.resumer else work)
             if self.resumer:
                 self.resumer.writer.add(work)
+        self._error = self._error or self.ledger.misordered(last=False)
         self.schedule.done(task, list(task.spans) if broken else outcome.rest)
         if isinstance(outcome.error, KeyboardInterrupt):
             self.stopper.stop(INTERRUPTED)

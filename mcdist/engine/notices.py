@@ -42,6 +42,8 @@ def warn_of(result: Result, store: Path | None) -> None:
             f"result.failures. The first, on stream {record.failures[0].stream}: "
             f"{record.failures[0].error}"
         )
+    for words in record.layout.cautions():
+        warn(words)
     if DUPLICATED in record.notes["hazards"]:
         warn(DUPLICATED)
     if words := non_finite(result):

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.errors import StoreError
-from mcdist.records import padding, ranges
+from mcdist.errors import OutputError, StoreError
+from mcdist.records import meanings, padding, ranges
 from mcdist.records.heard import WarningLog
 from mcdist.records.kept_draws import KeptDraws
 from mcdist.records.outputs import Layout
@@ -24,6 +24,8 @@ from mcdist.stats.streaming.tree import Disagreement, Nodes, Pile, level_for, un
 
 Goals = int | Sequence[int]
 """Samples or draws a chain: for every cell, or for each."""
+
+_ENOUGH_TO_JUDGE_LABELS = 200  # samples
 
 
 class StateGone(StoreError):
@@ -199,6 +201,14 @@ class Ledger:
             for batch in among
             if spec.vectorized or self._losses[cell, batch] == min(size, n - batch * size)
         ]
+
+    def misordered(self, last: bool) -> OutputError | None:
+        """The error for labels that only change their order, once there is no more to wait for."""
+        found = (meanings.refusal(v.name, v.meaning) for v in self.layout.variables if v.meaning)
+        if (error := next(filter(None, found), None)) is None or last:
+            return error
+        samples = sum(map(ranges.size, self.covered.values())) * self.spec.batch_size
+        return error if samples >= _ENOUGH_TO_JUDGE_LABELS else None
 
     def gaps(self, track: int) -> Ranges:
         """The batches that a track still needs, warm-up aside."""

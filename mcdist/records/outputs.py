@@ -13,13 +13,7 @@ import numpy as np
 
 from mcdist.errors import OutputError
 from mcdist.records import categories
-from mcdist.records.meanings import (
-    Meant,
-    agreed,
-    is_pandas,
-    magnitude,
-    meant,
-)
+from mcdist.records.meanings import Meant, agreed, caution, is_pandas, magnitude, meant
 from mcdist.records.values import NUMBERS, READY, SEQUENCES, as_output, mixed
 from mcdist.records.values import as_array as as_array
 
@@ -256,6 +250,11 @@ class Layout:
     def nbytes(self) -> int:
         """The bytes of one sample."""
         return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables)
+
+    def cautions(self) -> list[str]:
+        """What was assumed of outputs whose units or labels differed between samples."""
+        own = (v for v in self.variables if not v.name.startswith("("))  # and not a method's helper
+        return [words for v in own if (words := caution(v.name, v.meaning))]
 
     def validate(self) -> None:
         if not self.variables:

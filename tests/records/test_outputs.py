@@ -1,6 +1,7 @@
 """Messy outputs: strings, nested dicts, complex numbers, None, units, labels and masks."""
 
 import enum
+import functools
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 import mcdist
 from mcdist import IID, Chains, methods
-from mcdist.records import categories
+from mcdist.records import categories, meanings
 from mcdist.records.assembly.shares import _counts
 
 
@@ -129,7 +130,7 @@ def gaps(rng):
         (once(lambda rng: {"wins": votes(rng)}), "'wins' has the labels.*reindex"),
         (once(lambda rng: [votes(rng)]), "has the labels"),
         (once(lambda rng: pd.Series(rng.integers(2, size=21)).value_counts()), "has the labels"),
-        (once(lambda rng: pd.Series([1, 2]).sample(2, random_state=rng)), "in one sample and"),
+        (once(lambda rng: pd.Series([1, 2]).sample(2, random_state=rng)), "an order that changes"),
         (once(lambda rng: [pd.Series(rng.random(2), ["a", "b"]).sort_values()]), "has the labels"),
         (once(lambda rng: xr.DataArray(votes(rng))), "has the labels"),
         (IID(lambda rng, n: [votes(rng) for _ in range(n)]), "has the labels"),
@@ -168,6 +169,8 @@ def test_one_unit_is_kept_and_two_are_refused(library, tmp_path):
     for job in (
         once(lambda rng: max(rng.uniform(0, 2) * km, 500 * m)),
         IID(lambda rng, n: rng.random(n) * (km if rng.random() < 0.5 else m), batch_size=4),
+        methods.bootstrap(lambda x: x[0] * (km if x[0] else m), np.arange(2.0)),
+        methods.permutation_test(lambda x, y: x[0] * (km if x[0] else m), ([0.0, 1], [2.0, 3])),
         methods.sobol(lambda u: [x * (km if x < 0.5 else m) for x in u[:, 0]], 1),
     ):
         with pytest.raises(mcdist.InputError, match="'x' has the unit"):
@@ -190,3 +193,67 @@ def test_row_numbers_may_differ_where_position_is_meant(pick):
 
     plain = run(once(lambda rng: {"top": np.array(sample(rng))}), 24)
     assert run(once(lambda rng: {"top": sample(rng)}), 24).digest == plain.digest
+
+
+def scores(rng):
+    return pd.Series(rng.random(3), ["a", "b", "c"])
+
+
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda rng: scores(rng).nlargest(2),
+        lambda rng: scores(rng).sample(2, random_state=rng),
+        lambda rng: pd.Series(rng.random(3)).sample(2, random_state=rng),
+        lambda rng: [scores(rng).nlargest(2), scores(rng)[:2]],
+    ],
+)
+def test_labels_that_are_picked_afresh_go_by_position_with_a_warning(pick, tmp_path):
+    plain = run(once(lambda rng: {"top": np.array(pick(rng))}), 24)
+    with pytest.warns(mcdist.MonteCarloWarning, match="'top' differ.*by position"):
+        assert run(once(lambda rng: {"top": pick(rng)}), 24, store=tmp_path).digest == plain.digest
+    with pytest.warns(mcdist.MonteCarloWarning, match="by position"):
+        mcdist.load(tmp_path)
+
+
+def test_labels_that_only_change_their_order_end_a_long_run_early():
+    calls = []
+
+    def flipped(rng):
+        calls.append(None)
+        return {"v": scores(rng)[:: rng.choice([1, -1])]}
+
+    with pytest.raises(mcdist.InputError, match="an order that changes"):
+        run(once(flipped), 10**5)
+    assert len(calls) < 10**5
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.lists(st.permutations("abc"), min_size=2, max_size=5), st.integers(1, 4))
+def test_a_meaning_does_not_depend_on_how_samples_are_split(orders, at):
+    each = [meanings.meaning_of(pd.Series(0, order[:2]), 0) for order in orders]
+    agreed = functools.partial(meanings.agreed, "x")
+    assert agreed([agreed(each[at:]), agreed(each[:at])]) == (whole := agreed(each))
+    in_order, as_sets = ({kind(order[:2]) for order in orders} for kind in (tuple, frozenset))
+    assert bool(meanings.caution("x", whole)) == (len(in_order) > 1)
+    assert bool(meanings.refusal("x", whole)) == (len(in_order) > 1 == len(as_sets))
+
+
+@pytest.mark.filterwarnings("error::mcdist.MonteCarloWarning")
+def test_a_plain_number_among_quantities_is_taken_in_their_unit_with_a_warning():
+    units = pytest.importorskip("astropy.units")
+
+    def jobs(km):
+        def one(rng):
+            return rng.random() * (km if rng.random() < 0.5 else 1)
+
+        yield once(one), 32
+        yield once(lambda rng: [1 * km, one(rng)]), 32
+        yield IID(lambda rng, n: [one(rng) for _ in range(n)]), 32
+        yield IID(lambda rng, n: np.ones(n) * one(rng), batch_size=4), 64
+
+    for (job, n), (plain, _) in zip(jobs(units.km), jobs(1), strict=True):
+        with pytest.warns(mcdist.MonteCarloWarning, match="unit 'km' in some samples and plain"):
+            assert run(job, n).digest == run(plain, n).digest
+    run(once(lambda rng: [rng.random() * units.km, 3]), 8)
+    run(once(lambda rng: units.one * 1 if rng.random() < 0.5 else 0.5), 8)

@@ -46,6 +46,8 @@ def load(path: str | os.PathLike[str]) -> Result:
         ledger.fill(store.works())
         if store.faults:
             warn(f"{store.fault_text()} That work is left out. Run the job again to replace it.")
+        for words in ledger.layout.cautions():
+            warn(words)
         return result_of(store, journals, ledger)
     if saved.is_saved(where):
         return Result(saved.load(where))

@@ -15,6 +15,7 @@ from mcdist.jobs.iid import IID
 from mcdist.jobs.seeding import integer_seed, seed_globals
 from mcdist.jobs.tasks.running import RunningTask
 from mcdist.jobs.tasks.tally import Tally
+from mcdist.records.meanings import Meant, meant
 from mcdist.records.outputs import Arrays, Layout, as_output, named, snapshot, stack
 from mcdist.records.spec import Spec
 from mcdist.records.work import Span
@@ -172,6 +173,9 @@ class IIDCell:
             Layout().validate()
         columns, exponents = self.job._tally(arrays)
         lifted = {name: array[None] for name, array in columns.items()}
+        for name, array in arrays.items():
+            if type(array) is Meant and name in lifted:  # a method's arithmetic may have lost it
+                lifted[name] = meant(lifted[name], array.meaning)
         tally.add(self.cell, first, batches, lifted, exponents, sketches)
 
 

@@ -138,7 +138,8 @@ class Tally:
         self._filled += 1
         if sketches:
             self._sketches.append(sketches)
-        self._bare = (array.shape[1:], array.dtype) if name == "x" and not sketches else None
+        bare = name == "x" and not sketches and type(array) is np.ndarray  # with no unit
+        self._bare = (array.shape[1:], array.dtype) if bare else None
         if self.spec.quantiles:
             self._hold(array)
 

@@ -15,6 +15,7 @@ from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, check_call
 from mcdist.jobs.iid import IID
 from mcdist.jobs.params import accepted, check_taken
+from mcdist.records.meanings import Meant
 from mcdist.records.outputs import Arrays, Layout, as_array, named, stack
 
 _BATCH_NUMBERS = 2**17  # in a batch of data sets, so that it stays near the cache
@@ -129,7 +130,10 @@ class Replicates:
 
     def __call__(self, rng: Generator, n: int | None = None, /, **params: Any) -> Arrays:
         found = self.statistic(self.draw(rng, n or 1, params), params)
-        return found if n else {name: array[0] for name, array in found.items()}
+        if n:
+            return found
+        # A lone number would lose its unit, which an array with no axes keeps.
+        return {k: v[0, ...] if type(v) is Meant else v[0] for k, v in found.items()}
 
 
 class Resampling(IID):
