@@ -203,6 +203,17 @@ def test_a_sweep_and_labels_survive_csv(command):
         np.testing.assert_array_equal(back[name][0], result.draws[name])
 
 
+def test_labels_that_would_break_a_name_are_percent_encoded(command):
+    labels = {"dims": {"x": "bin"}, "coords": {"bin": ["[0, 5%)", " it's\n", ""]}}
+    job = mcdist.IID(lambda rng, n, town: rng.random((n, 3)) + len(town), keep=True, **labels)
+    result = run(job, 5, "s", sweep={"town": ["Paris, Texas", "Rome"]})
+    command("export", "s", "out.csv")
+    back = mcdist.read_chains("out.csv")["x"]
+    assert back["x_dim_0"].values.tolist() == ["town=Paris%2C Texas", "town=Rome"]
+    assert back["x_dim_1"].values.tolist() == ["%5B0%2C 5%25)", "%20it's%0A", "''"]
+    np.testing.assert_array_equal(back[0], result.draws["x"])
+
+
 @pytest.mark.filterwarnings("ignore:Some outputs are NaN")
 def test_csv_has_every_bit_and_no_formula(command):
     odd = np.array([0.1, -0.0, 5e-324, 1.7976931348623157e308, np.inf, -np.inf, np.nan])

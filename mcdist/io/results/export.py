@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
+from urllib.parse import quote
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from mcdist.records.spec import Spec
 
 SUFFIXES = (".nc", ".zarr", ".csv", ".csv.gz")
 _SLAB_CELLS = 2**18
-_UNFIT_LABEL = re.compile(r"""[][,'"]|^\s|\s$|^$""")
+_UNFIT = re.compile(r"""[][,"]|^\s|\s$""")
 
 
 def check_target(path: Path, force: bool) -> None:
@@ -57,10 +58,19 @@ def export(record: Record, path: Path) -> None:
 
 
 def _labels(values: Sequence[Any], prefix: str = "") -> list[str]:
-    """An axis' labels as they can stand between brackets, or else its positions."""
+    """An axis' labels as they can stand between brackets: percent-encoded, if any needs it."""
     texts = [f"{prefix}{value}" for value in values]
-    fit = all(text.isprintable() and not _UNFIT_LABEL.search(text) for text in texts)
-    return texts if fit else [str(i) for i in range(len(texts))]
+    if all(text and text.isprintable() and not _UNFIT.search(text) for text in texts):
+        return texts
+    return [_encoded(text) or "''" for text in texts]
+
+
+def _encoded(text: str) -> str:
+    def escape(character: str) -> str:
+        return quote(character, errors="surrogatepass")
+
+    text = "".join(c if c.isprintable() and c != "%" else escape(c) for c in text)
+    return _UNFIT.sub(lambda match: escape(match[0]), text)
 
 
 def _names(spec: Spec, variable: Variable, suffix: str = "") -> list[str]:
