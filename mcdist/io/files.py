@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole on disk or absent."""
+"""Writing a file so that it is either whole on disk or absent, and opening HDF5 on any disk."""
 
 from __future__ import annotations
 
@@ -98,6 +98,19 @@ def can_lock(path: Path) -> bool:
     except OSError:
         return False
     return True
+
+
+def hdf5_options(path: Path) -> dict[str, Any]:
+    """For xarray's h5netcdf engine.
+
+    Under its default lock xarray shares one handle a path, and so goes on reading a file that has
+    since been replaced. HDF5's own lock is turned off only where it cannot work, because one
+    process cannot have a file open both with it and without.
+    """
+    from xarray.backends.locks import SerializableLock
+
+    unlocked = {} if can_lock(path) else {"driver_kwds": {"locking": False}}
+    return {"phony_dims": "sort", "lock": SerializableLock(), **unlocked}
 
 
 def write(path: Path, data: bytes | memoryview) -> None:

@@ -39,6 +39,10 @@ class Chain:
         return self.values[:, self.names.index(name)]
 
 
+def are_whole(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and (values == np.round(values)).all())
+
+
 def join(chains: Sequence[Chain]) -> xr.Dataset:
     """The chains as one Dataset, short ones padded with NaN. Columns are matched by name."""
     names = chains[0].names

@@ -10,10 +10,9 @@ from typing import Any
 
 from mcdist.errors import InputError, warn
 from mcdist.io.readers.cells import numbers_in
-from mcdist.io.readers.dialect import Dialect, split, split_names
+from mcdist.io.readers.dialect import SEPARATORS, Dialect, split, split_names
 from mcdist.io.readers.text import MISSING, Text, is_number, read_text, spelling
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
 _WHOLE = re.compile(r"[-+]?\d+")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
 _ROW_NUMBERS = ("", "Unnamed: 0")  # what pandas and R call them
@@ -68,7 +67,7 @@ def _dialect(text: Text) -> Dialect:
     if len(lines) < 2:
         raise InputError(f"{text.path} needs a row of parameters' names, and a row for each cell.")
     body = lines[len(lines) // 2 :][:50]
-    for separator in _SEPARATORS:
+    for separator in SEPARATORS:
         width, count = Counter(_filled(line, separator) for line in body).most_common(1)[0]
         if width < 2 or 2 * count <= len(body):
             continue
@@ -86,7 +85,10 @@ def _dialect(text: Text) -> Dialect:
     # One column, to which a spreadsheet may have added empty ones.
     separator = next((mark for mark in ",\t" if lines[0].endswith(mark)), ";")
     first = next((at for at, line in enumerate(lines) if _is_figure(line.strip(",;\t"))), 1) or 1
-    return Dialect(separator, split_names(lines[first - 1], separator)[:1], 1, first)
+    above = [split_names(line, separator)[0] for line in lines[:first]]
+    # What stands between a name and the first figure, such as inf, is a row and not the header.
+    at = next((at for at, name in enumerate(above) if name.isidentifier()), first - 1)
+    return Dialect(separator, [above[at]], 1, at + 1)
 
 
 def _row(text: Text, dialect: Dialect, at: int) -> list[str]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from mcdist.errors import InputError
 from mcdist.io.readers.text import Text, is_number
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+SEPARATORS = ("\t", ";", "|", ",", " ")
 _SPACED_FIELD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _DECIMAL_COMMA = re.compile(r"\s*[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
 _DECIMAL = re.compile(r"(?:^|\s)[-+(]?\d+[.,]\d+[-)%]?$")
@@ -51,7 +51,7 @@ def find_dialect(text: Text) -> Dialect:
         if not lines and text.comments:
             found = "it has only comments"
         raise InputError(f"{text.path} holds no draws: {found}.")
-    separator = max(_SEPARATORS, key=lambda mark: _score(sample, mark))
+    separator = max(SEPARATORS, key=lambda mark: _score(sample, mark))
     rows = [split(line, separator) for line in sample]
     width = max(statistics.multimode(map(len, rows)))
     rows = [row for row in rows if len(row) == width]

@@ -17,7 +17,7 @@ from mcdist.io.readers.columns import Chain, join, spelt_out
 from mcdist.io.readers.formats import binary_format, suffix_groups, text_format
 from mcdist.io.readers.text import natural, read_text
 from mcdist.io.readers.weights import weighed
-from mcdist.io.store.folder import PLAN
+from mcdist.io.store.folder import is_store
 
 __all__ = ["read_chains"]
 
@@ -106,7 +106,7 @@ def _expand(path: Path) -> list[Path]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    if (folder / PLAN).is_file():
+    if is_store(folder):
         raise InputError(f"{folder} is an mcdist store. Open it with mcdist.load.")
     files = sorted((p for p in folder.iterdir() if p.name[0] not in ".~"), key=natural)
     indexes = [file for file in files if coda.is_index(file)]

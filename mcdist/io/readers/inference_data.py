@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends.locks import SerializableLock
 
 from mcdist.errors import InputError, warn
-from mcdist.io.files import can_lock
+from mcdist.io.files import hdf5_options
 from mcdist.io.readers.columns import require_same
 
 _ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
@@ -103,17 +102,6 @@ def _read(path: Path, chunks: dict[str, int] | None) -> xr.Dataset:
 def _close(groups: dict[str, xr.Dataset]) -> None:
     for group in groups.values():
         group.close()
-
-
-def hdf5_options(path: Path) -> dict[str, Any]:
-    """For xarray's h5netcdf engine.
-
-    Under its default lock xarray shares one handle a path, and so goes on reading a file that has
-    since been replaced. HDF5's own lock is turned off only where it cannot work, because one
-    process cannot have a file open both with it and without.
-    """
-    unlocked = {} if can_lock(path) else {"driver_kwds": {"locking": False}}
-    return {"phony_dims": "sort", "lock": SerializableLock(), **unlocked}
 
 
 def _open(path: Path, chunks: dict[str, int] | None) -> dict[str, xr.Dataset]:

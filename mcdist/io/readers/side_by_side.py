@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from mcdist.errors import InputError
+from mcdist.errors import InputError, warn
 from mcdist.io.readers.columns import Chain
 
 _CHAIN = r"(?P<chain>chain[ ._:-]?\d+)"
@@ -18,6 +18,7 @@ _NAMED = [
     )
 ]
 _NUMBERED = re.compile(r"X?(?P<chain>\d+)\.(?P<name>\D.*)")  # posterior; R's data.frame adds the X
+_FROM_R = re.compile(r"(samples\.)?(chain[.:]?|X?)\d+\..+")
 
 
 def apart(table: Chain) -> list[Chain]:
@@ -35,11 +36,15 @@ def apart(table: Chain) -> list[Chain]:
         elif len(columns) > 1 and shared and (form is not _NUMBERED or len(shared) > 1):
             even = {own[name] for own in columns.values() for name in shared}
             odd = next(name for column, name in enumerate(table.names) if column not in even)
-            raise InputError(
+            doubt = (
                 f"{table.path} seems to hold chains side by side ({', '.join(list(columns)[:3])}), "
-                f"but not every chain has a column like {odd!r}. Delete it, or if these are not "
-                "chains, rename the columns."
+                f"but not every chain has a column like {odd!r}."
             )
+            if _FROM_R.fullmatch(table.names[min(even)]):
+                raise InputError(f"{doubt} Delete it, or if these are not chains, rename them.")
+            # A polymer has chains too, and a model's variables may be named after them.
+            warn(f"{doubt} So each column was read as a variable. If they are chains, delete it.")
+            break
     return [table]
 
 

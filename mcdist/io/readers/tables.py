@@ -12,7 +12,7 @@ import pandas as pd
 from mcdist.errors import InputError, warn
 from mcdist.io.readers.cells import Cells, read_cells
 from mcdist.io.readers.cmdstan import refuse_approximations
-from mcdist.io.readers.columns import Chain
+from mcdist.io.readers.columns import Chain, are_whole
 from mcdist.io.readers.dialect import Dialect, find_dialect
 from mcdist.io.readers.sampler_columns import key_of
 from mcdist.io.readers.side_by_side import apart
@@ -98,12 +98,12 @@ def _names(text: Text, dialect: Dialect, cells: Cells) -> list[str]:
     if width == 1:
         return ["x", *unnamed]
     first = cells.values[:, 0]
-    weights = width > 2 and first.min() >= 0 and (_whole(first) or abs(first.sum() - 1) < 1e-3)
+    weights = width > 2 and first.min() >= 0 and (are_whole(first) or abs(first.sum() - 1) < 1e-3)
     hint = bool(weights) * (
         " If the first column holds weights, as in GetDist's chains, put the run's .paramnames "
         "file beside it: without that they are not used."
     )
-    if _whole(first) and len(first) > 2 and np.mean(np.diff(first) == first[1] - first[0]) > 0.8:
+    if are_whole(first) and len(first) > 2 and np.mean(np.diff(first) == first[1] - first[0]) > 0.8:
         coda = " If it is a CODA chain, put its index file beside it." * (dialect.width == 2)
         raise InputError(
             f"{text.path} has no header, and its first column counts rows or chains.{coda} "
@@ -114,10 +114,6 @@ def _names(text: Text, dialect: Dialect, cells: Cells) -> list[str]:
         "x[0], x[1]... of one chain." + hint
     )
     return [f"x[{i}]" for i in range(width)] + unnamed
-
-
-def _whole(values: np.ndarray) -> bool:
-    return bool(np.isfinite(values).all() and (values == np.round(values)).all())
 
 
 def _chain_column(text: Text, names: list[str], keys: list[str], cells: Cells) -> int | None:
@@ -138,7 +134,7 @@ def _chain_column(text: Text, names: list[str], keys: list[str], cells: Cells) -
 def _labels_chains(cells: Cells, column: int) -> bool:
     """Whether a column's values come in long blocks or take turns, as no parameter's would."""
     words = cells.words.get(column)
-    if words is None and not _whole(cells.values[:, column]):
+    if words is None and not are_whole(cells.values[:, column]):
         return False
     codes, labels = pd.factorize(np.asarray(words or cells.values[:, column]))
     in_turn = np.array_equal(codes, np.arange(len(codes)) % len(labels))
@@ -179,13 +175,13 @@ def _counters(
         if column == chain_column or column in cells.words:
             continue
         values = cells.values[:, column]
-        if key in _COUNTER and _whole(values[~np.isnan(values)]):
+        if key in _COUNTER and are_whole(values[~np.isnan(values)]):
             sure.append(column)
         elif key in _MAYBE_COUNTER or (column == 0 and name in ("", "X", "V1")):
             # A model may have a variable of such a name, but it would not rise in even steps.
             runs = _by_restarts(values) if chain_column is None else groups
             steps = np.concatenate([np.diff(values[members]) for _, members in runs])
-            if _whole(values) and len(steps) > 1 and steps.min() > 0:
+            if are_whole(values) and len(steps) > 1 and steps.min() > 0:
                 likely += [column] * bool(np.mean(steps == np.median(steps)) > 0.9)
     # R's posterior counts `.iteration` within chains and `.draw` across them.
     return sorted(sure, key=lambda column: keys[column] == "draw") + likely
@@ -229,7 +225,7 @@ def _draw_columns(text: Text, names: list[str], cells: Cells, used: set[Any]) ->
             wordy += [f"{name!r} (such as {cells.words[column][0][:20]!r})"] * bool(name)
         elif name:
             kept.append(column)
-        elif not np.isnan(values).all() and not (_whole(values) and not kept):
+        elif not np.isnan(values).all() and not (are_whole(values) and not kept):
             raise InputError(
                 f"{text.path}: column {column + 1} holds numbers but has no name in the header. "
                 "Name it or delete it."

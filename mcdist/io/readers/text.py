@@ -70,7 +70,7 @@ def read_text(path: Path) -> Text:
     content = content.rstrip("\0\x1a")  # left by a crash, and by DOS
     if "\0" in content:
         raise InputError(
-            f"{path} is not a text file, netCDF or Zarr, or it is damaged. Save the draws as CSV."
+            f"{path} is not a text file, netCDF or Zarr, or it is damaged. Save it as CSV."
         )
     if "\r" in content:
         content = re.sub(r"\r+\n?", "\n", content)

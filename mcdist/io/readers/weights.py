@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcdist.errors import InputError, warn
-from mcdist.io.readers.columns import Chain
+from mcdist.io.readers.columns import Chain, are_whole
 from mcdist.io.readers.sampler_columns import key_of, own_names
 
 MOST_REPEATED = 2**28
@@ -57,7 +57,7 @@ def find_weights(columns: Mapping[str, np.ndarray]) -> Weights | None:
             found.append(Weights(name, True, proven or _sums_to_one(_scaled_back(values))))
         elif key in _PLAIN and not unweighted and (proven or not (values < 0).any()):
             leads = place == 0 and [*keys.values(), ""][1] in _LIKELIHOODS
-            counts = leads and (_whole(values) or values.max() == 1)
+            counts = leads and (are_whole(values) or values.max() == 1)
             found.append(Weights(name, False, proven or counts or _sums_to_one(values)))
         elif key == "w" and not (values < 0).any() and _sums_to_one(values):
             found.append(Weights(name, False, True))
@@ -72,10 +72,6 @@ def _scaled_back(logs: np.ndarray) -> np.ndarray:
 
 def _sums_to_one(values: np.ndarray) -> bool:
     return len(values) > 1 and abs(values.sum() - 1) < 1e-3
-
-
-def _whole(values: np.ndarray) -> bool:
-    return bool((values == np.round(values)).all())
 
 
 def weighed(chains: Sequence[Chain]) -> Sequence[Chain]:
@@ -111,7 +107,7 @@ def weighed(chains: Sequence[Chain]) -> Sequence[Chain]:
     chains = [dataclasses.replace(chain, own=(*chain.own, *own)) for chain in chains]
     if all(weights.min() == weights.max() == each[0][0] for weights in each):
         return chains
-    if not found.logs and all(map(_whole, each)):
+    if not found.logs and all(map(are_whole, each)):
         return _repeated(chains, each, found.name)
     with np.errstate(divide="ignore"):
         logs = each if found.logs else [np.log(weights) for weights in each]

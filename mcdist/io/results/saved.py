@@ -15,7 +15,6 @@ import xarray as xr
 
 from mcdist.errors import InputError, StoreError
 from mcdist.io import files
-from mcdist.io.readers.inference_data import hdf5_options
 from mcdist.io.results import datasets
 from mcdist.io.store.access import check_version
 from mcdist.records import heard
@@ -121,7 +120,7 @@ def _open(path: Path, group: str | None) -> xr.Dataset:
     options: dict[str, Any] = {"group": group, "decode_times": False, "decode_timedelta": False}
     if path.is_dir():
         return xr.open_dataset(path, engine="zarr", consolidated=False, **options)
-    return xr.open_dataset(path, engine="h5netcdf", **hdf5_options(path), **options)
+    return xr.open_dataset(path, engine="h5netcdf", **files.hdf5_options(path), **options)
 
 
 def is_saved(path: Path) -> bool:

@@ -24,12 +24,8 @@ from mcdist.errors import StoreError
 
 _MAGIC = b"mcdist-1"
 _END = struct.Struct("<Q8s")  # the length of the index, and the magic
-_FIRST = (
-    "header",
-    "nodes",
-    "sketches",
-    "histograms",
-)  # what opening reads, and the index's own checksum covers
+# What opening reads, and the index's own checksum covers.
+_FIRST = ("header", "nodes", "sketches", "histograms")
 ALTERED = "is truncated or altered"
 
 

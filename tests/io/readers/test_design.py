@@ -31,6 +31,7 @@ def test_spellings_of_one_table(tmp_path, text, encoding):
 @pytest.mark.parametrize(
     ("text", "rows"),
     [
+        ("My study\nT\ninf\n2.5\n", [{"T": float("inf")}, {"T": 2.5}]),
         ("T\n2,5\n3,25\n", [{"T": 2.5}, {"T": 3.25}]),
         ('n,rho\n"2,000",1.250\n1,0.5\n', [{"n": 2000, "rho": 1.25}, {"n": 1, "rho": 0.5}]),
         ("rule\nThe\u0301il\n", [{"rule": "Th\xe9il"}]),
@@ -47,6 +48,8 @@ def test_narrow_and_wordy_tables(tmp_path, text, rows):
     [
         ("n,rho\n", "a row for each cell"),
         ("1,2\n3,4\n", "a name of its own"),
+        ("T\nabout 1.5\n2.5\n3\n", "line 2: 'T' is 'about 1.5'"),
+        ("rule\nfifo\nlifo\n3\n", "line 2: 'rule' is 'fifo'"),
         ("a,a\n3,4\n", "a name of its own"),
         ("n,rho\n1,0.5\n2,\n3,1\n4,1\n", "line 3: 'rho' is empty"),
         ("n,rho\n1,0.5\n2,NA\n", "line 3: 'rho' is 'NA'"),

@@ -163,8 +163,24 @@ def test_chains_side_by_side(table, form):
     draws = table(columns)
     np.testing.assert_array_equal(draws["mu"], X)
     np.testing.assert_array_equal(draws["b"][..., 1], 3 * X)
-    with pytest.raises(InputError, match="side by side.*'odd'"):
-        table(columns | {"odd": X[0]})
+    if form.endswith(".{v}"):
+        with pytest.raises(InputError, match="side by side.*'odd'"):
+            table(columns | {"odd": X[0]})
+
+
+@pytest.mark.parametrize("form", ["chain_{}", "length_chain{}", "chain{}_length"])
+def test_variables_may_be_named_after_chains(table, form):
+    columns = {form.format(1): X[0], form.format(2): X[1], "temp": X[2]}
+    with pytest.warns(MonteCarloWarning, match="'temp'. So each column was read as a variable"):
+        draws = table(columns)
+    assert list(draws) == list(columns)
+    np.testing.assert_array_equal(draws.to_dataarray()[:, 0], X)
+
+
+def test_another_programs_plan_does_not_make_a_folder_a_store(tmp_path):
+    (tmp_path / "plan.json").write_text('{"steps": 400}')
+    pd.DataFrame({"mu": X[0]}).to_csv(tmp_path / "fit.csv", index=False)
+    np.testing.assert_array_equal(read_chains(tmp_path)["mu"], X[:1])
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
