@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = os.path.join(os.path.dirname(__file__), "")
 # What can steer a terminal or reorder its text. Tabs and line feeds cannot.
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -21,7 +21,17 @@ def spelt(label: Any) -> Any:
 
 
 class InputError(ValueError):
-    """An argument, a file or an output that mcdist cannot use. The message says what to change."""
+    """An argument, a file or an output that mcdist cannot use. The message says what to change.
+
+    Examples
+    --------
+    >>> import mcdist
+    >>> try:
+    ...     mcdist.run(mcdist.IID(lambda rng, n: rng.random(n)), 0)
+    ... except mcdist.InputError as error:
+    ...     print(error)
+    n must be at least 1, not 0.
+    """
 
     def __str__(self) -> str:
         return spelt(super().__str__())
@@ -36,7 +46,17 @@ class StoreError(InputError):
 
 
 class MonteCarloWarning(UserWarning):
-    """A result that may mislead, or a run that may not repeat."""
+    """A result that may mislead, or a run that may not repeat.
+
+    Examples
+    --------
+    To make these warnings errors:
+
+    >>> import warnings, mcdist
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", mcdist.MonteCarloWarning)
+    ...     result = mcdist.run(mcdist.IID(lambda rng, n: rng.random(n)), 100, seed=1)
+    """
 
 
 def warn(message: str) -> None:

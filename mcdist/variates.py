@@ -25,8 +25,15 @@ class Accepted(NamedTuple):
     Attributes
     ----------
     samples : ndarray, shape (n, ...)
+        The proposals that were accepted, in order.
     trials : ndarray, shape (n,)
         The proposals that each sample took, counting its own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> Accepted(np.array([0.3, 0.8]), np.array([1, 3])).acceptance
+    0.5
     """
 
     samples: np.ndarray
@@ -51,6 +58,10 @@ def rejection(
 
     Parameters
     ----------
+    rng : numpy.random.Generator
+        The generator that the job's function was given.
+    n : int
+        How many samples to draw.
     logp : callable
         ``logp(x)`` gives log p, up to a constant, for each point along axis 0 of `x`.
     proposal : distribution or pair of functions
@@ -61,6 +72,11 @@ def rejection(
         violation where no proposal falls cannot be seen.
     min_acceptance : float
         Give up once the acceptance is clearly below this.
+
+    Returns
+    -------
+    Accepted
+        The samples, and the proposals that each took.
 
     Examples
     --------
@@ -137,12 +153,21 @@ def mixture(
 
     Parameters
     ----------
+    rng : numpy.random.Generator
+        The generator that the job's function was given.
+    n : int
+        How many samples to draw.
     components : sequence
         Frozen SciPy distributions or functions ``sample(rng, n)``, whose samples have one shape.
     weights : array_like, optional
         In proportion to the components' probabilities; equal by default.
     return_labels : bool
         Return ``(samples, labels)``, where a label is the position of the sample's component.
+
+    Returns
+    -------
+    ndarray or tuple of ndarray
+        The samples along axis 0, and their labels if they were asked for.
 
     Examples
     --------
@@ -190,6 +215,22 @@ def _chances(weights: Any, count: int) -> np.ndarray:
 def on_sphere(rng: Generator, n: int, dim: int, *, radius: float = 1.0) -> np.ndarray:
     """Points shaped (n, dim), uniform on the surface of a sphere about the origin.
 
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The generator that the job's function was given.
+    n : int
+        How many samples to draw.
+    dim : int
+        The number of coordinates of a point.
+    radius : float
+        That of the sphere.
+
+    Returns
+    -------
+    ndarray
+        A point in each row.
+
     Examples
     --------
     >>> import numpy as np
@@ -209,6 +250,22 @@ def on_sphere(rng: Generator, n: int, dim: int, *, radius: float = 1.0) -> np.nd
 
 def in_sphere(rng: Generator, n: int, dim: int, *, radius: float = 1.0) -> np.ndarray:
     """Points shaped (n, dim), uniform inside a sphere about the origin.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The generator that the job's function was given.
+    n : int
+        How many samples to draw.
+    dim : int
+        The number of coordinates of a point.
+    radius : float
+        That of the sphere.
+
+    Returns
+    -------
+    ndarray
+        A point in each row.
 
     Examples
     --------

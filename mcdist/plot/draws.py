@@ -48,7 +48,8 @@ def trace(
 
     Parameters
     ----------
-    x : Result or draws, in any form that `mcdist.summary` takes
+    x : Result or draws
+        In any form that `mcdist.summary` takes.
     var_names : str or list of str, optional
         Variables, or rows such as ``"theta[0]"``. Each element gets a panel.
     sel : dict, optional
@@ -58,6 +59,11 @@ def trace(
         At most 200. The figure says if panels were left out.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a panel for each element of each variable.
 
     Examples
     --------
@@ -80,8 +86,17 @@ def rank(
     """Where each chain's draws rank among those of all chains. Chains that agree are flat.
 
     Ties are spread evenly over their ranks. A lone chain is cut into quarters, and more than eight
-    chains are shown by colour. Without kept draws, batch means are ranked. The arguments are
-    those of `trace`.
+    chains are shown by colour. Without kept draws, batch means are ranked.
+
+    Parameters
+    ----------
+    x, var_names, sel, max_panels, figure
+        As for `trace`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a panel for each element of each variable.
 
     Examples
     --------
@@ -104,8 +119,20 @@ def autocorr(
 ) -> Figure:
     """The autocorrelation against the lag, pooled over chains as in `mcdist.autocorr`.
 
-    By default the lags run to three times the first at which it is below 0.05. Without kept draws
-    it is that of the batch means. The other arguments are those of `trace`.
+    Without kept draws it is that of the batch means.
+
+    Parameters
+    ----------
+    max_lag : int, optional
+        The last lag to show. By default three times the first at which the autocorrelation is
+        below 0.05, and at least 20.
+    x, var_names, sel, max_panels, figure
+        As for `trace`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a panel for each element of each variable.
 
     Examples
     --------

@@ -44,7 +44,18 @@ def running(
 
     The band ends as the interval of `mcdist.summary` at this `level`, and widens before that as
     1 / sqrt(n). It holds at each n alone: a healthy curve's band may miss the truth now and then.
-    The other arguments are those of `trace`.
+
+    Parameters
+    ----------
+    level : float
+        The probability that the interval is to cover.
+    x, var_names, sel, max_panels, figure
+        As for `trace`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a panel for each element of each variable.
 
     Examples
     --------
@@ -74,8 +85,18 @@ def batch_means(
 ) -> Figure:
     """The error of the mean against the length of the batches, from `mcdist.batch_means`.
 
-    The error can be trusted once it levels off. The dashed line is its `mcse`,
-    and hollow points rest on fewer than 16 batches. The arguments are those of `trace`.
+    The error can be trusted once it levels off. The dashed line is its `mcse`, and hollow points
+    rest on fewer than 16 batches.
+
+    Parameters
+    ----------
+    x, var_names, sel, max_panels, figure
+        As for `trace`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a panel for each element of each variable.
 
     Examples
     --------

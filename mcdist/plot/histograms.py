@@ -54,6 +54,11 @@ def histogram(
     x, var_names, sel, max_panels, figure
         As for `trace`.
 
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a panel for each element of each variable.
+
     Examples
     --------
     >>> import mcdist

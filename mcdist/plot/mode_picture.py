@@ -49,8 +49,20 @@ def modes(
     The panels show the draws in the two columns that best part the modes, each chain's mode along
     its length, and the shares. Given `logp`, the true weights stand beside them, with bars of two
     standard errors. Given a `search`, the modes that no chain reached are drawn as open circles.
-    `x`, `logp`, `var_names` (or `var`), `seed` and `search` are as for `mcdist.missing_mass`, and
-    `figure` is an empty figure to draw on.
+
+    Parameters
+    ----------
+    x, logp, var_names, seed, search
+        As for `mcdist.missing_mass`.
+    var : str or list of str, optional
+        Another name for `var_names`.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw on.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With the three panels side by side.
 
     Examples
     --------

@@ -59,12 +59,14 @@ def report(
 
     Parameters
     ----------
-    x : Result or draws, in any form that `mcdist.check` takes
+    x : Result or draws
+        In any form that `mcdist.check` takes.
     path : path
         It must end in ``.html``. A file that is there is replaced.
     var_names, min_ess
         As for `mcdist.check`.
     title : str
+        What the page is called, under its verdict.
     logp : function, optional
         The log density, as for `mcdist.missing_mass`, to show the modes' true weights.
     search : Result, optional
@@ -74,7 +76,7 @@ def report(
     Returns
     -------
     Report
-        That of `mcdist.check`.
+        That of `mcdist.check`, with any findings on modes.
 
     Examples
     --------

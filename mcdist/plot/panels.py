@@ -177,10 +177,7 @@ def _cells(record: Record, sel: Mapping[str, Any]) -> Iterator[tuple[Cell, dict[
     for name, asked in sel.items():
         if name not in sweep:
             raise InputError(f"sel names {name!r}, but the swept parameters are {list(sweep)}.")
-        several = isinstance(asked, list | tuple | np.ndarray) and not any(
-            value == list(asked) for value in sweep[name]
-        )
-        allowed[name] = list(asked) if several else [asked]
+        allowed[name] = list(asked) if isinstance(asked, list | tuple | np.ndarray) else [asked]
         if unknown := [value for value in allowed[name] if value not in sweep[name]]:
             raise InputError(f"{name} was swept over {sweep[name][:20]}, not {unknown[0]!r}.")
     for index, where in enumerate(record.spec.cell_labels()):

@@ -57,9 +57,15 @@ def sweep(
         logarithmic if the values are positive and spaced by ratios.
     lines : str, optional
         The parameter whose values get a line each. By default the first other that varies.
-        Each name, and each value of any further parameter, gets a panel.
+        Each name, and each value of any further parameter, gets a panel. In a table of cells,
+        the axis' label names any parameter that changes along a line.
     var_names, sel, max_panels, figure
         As for `trace`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a panel for each name, and a legend of the lines.
 
     Examples
     --------
@@ -77,12 +83,7 @@ def sweep(
             raise InputError(f"{role} must be one of the parameters {factors}, not {given!r}.")
     if lines == along:
         raise InputError(f"along and lines are both {along!r}. Name another for lines, or none.")
-    # In a table of cells, a parameter may merely follow the others, and then it splits nothing.
-    used = [name, along, *([lines] if lines else [])]
-    for factor in (factor for factor in factors if factor not in used):
-        if len(index[[*used, factor]].drop_duplicates()) > len(index[used].drop_duplicates()):
-            used.append(factor)
-    lines, apart = (used[2] if len(used) > 2 else None), used[3:]
+    lines, apart, beside = _roles(index, along, lines)
     kinds = _distinct(index[lines]) if lines else [None]
     if len(kinds) > _MOST_LINES:
         raise InputError(
@@ -102,7 +103,9 @@ def sweep(
             own = rows[rows[lines] == kind] if lines else rows
             aside = 0.4 * ((i + 0.5) / len(kinds) - 0.5)
             _line(axes, _places(own[along], ticks, aside), table.iloc[own.index], colour, ticks)
-        _axis(axes, along, ticks)
+        _axis(axes, ticks)
+        also = f" ({short(', '.join(beside))} changing with it)" * bool(beside)
+        axes.set_xlabel(short(along) + also, **LITERAL)
         if gaps := np.count_nonzero(~np.isfinite(table.iloc[rows.index].to_numpy()).all(axis=1)):
             remark(axes, f"{gaps:,} without a finite estimate or interval", RED)
     if lines:
@@ -142,6 +145,33 @@ def _table(x: Any, wanted: tuple[str, ...] | None, sel: Mapping[str, Any]) -> pd
     return table[kept]
 
 
+def _roles(
+    index: pd.DataFrame, along: str, lines: str | None
+) -> tuple[str | None, list[str], list[str]]:
+    """The parameter of the lines, those of the panels, and those that change along a line.
+
+    In a table of cells, a parameter may follow from the others. If it holds for stretches of the
+    axis, as a lattice that grows near a critical point does, each stretch is a line.
+    """
+
+    def count(*columns: str) -> int:
+        return len(index[list(columns)].drop_duplicates())
+
+    name, *factors = map(str, index.columns)
+    parting = [lines] if lines else []
+    for factor in factors:
+        used = [name, along, *parting]
+        if factor not in used and count(*used, factor) > count(*used):
+            parting.append(factor)
+    rest = [factor for factor in factors if factor not in (along, *parting)]
+    if not parting:
+        most = min(count(along) - 1, len(COLOURS))
+        parting = [factor for factor in rest if 1 < count(factor) <= most][:1]
+    one_line = [name, *parting]
+    beside = [f for f in rest if f not in parting and count(*one_line, f) > count(*one_line)]
+    return (parting[0] if parting else None), parting[1:], beside
+
+
 def are_numbers(values: list[Any]) -> bool:
     return all(type(value) in (int, float) and math.isfinite(value) for value in values)
 
@@ -171,8 +201,7 @@ def _line(axes: Axes, at: np.ndarray, rows: pd.DataFrame, colour: Any, ticks: li
         axes.plot(at, centre, "o-" if joined else "o", color=colour, linewidth=1, markersize=3.5)
 
 
-def _axis(axes: Axes, along: str, ticks: list[Any]) -> None:
-    axes.set_xlabel(short(along), **LITERAL)
+def _axis(axes: Axes, ticks: list[Any]) -> None:
     if not are_numbers(ticks):
         step = -(-len(ticks) // _MOST_TICKS)
         labels = [short(brief(tick, ticks), 16) for tick in ticks[::step]]

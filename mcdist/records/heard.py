@@ -18,12 +18,19 @@ class JobWarning:
 
     Attributes
     ----------
-    cell, stream : int
-        As for a `Failure`. Chains that move in lockstep go under the first of their group.
-    category, message : str
-        The name of its class, and its first 500 characters.
+    cell : int
+        Its cell of the sweep, from 0.
+    stream : int
+        The number of the replicate, batch or chain. Chains that move in lockstep go under the
+        first of their group.
+    category : str
+        The name of its class.
+    message : str
+        Its first 500 characters.
     filename : str
+        The file in which it was raised.
     lineno : int
+        The line of that file.
     count : int
         How often that stream raised it.
     """

@@ -26,8 +26,22 @@ class Failure:
         For a chain, the step that failed, from 0 and counting warm-up, if it is known.
     cell : int
         Its cell of the sweep, from 0: a row of its table, or a place in its grid in C order.
-    error, traceback : str
-        The exception's type and message, and its whole traceback.
+    error : str
+        The exception's type and message.
+    traceback : str
+        Its whole traceback.
+
+    Examples
+    --------
+    >>> import warnings, mcdist
+    >>> job = mcdist.IID(lambda rng: 1 / int(rng.integers(10)), vectorized=False)
+    >>> with warnings.catch_warnings(action="ignore"):  # that some replicates failed
+    ...     result = mcdist.run(job, 50, seed=1, workers=1, on_error="record")
+    >>> failure = result.failures[0]
+    >>> failure.error
+    'ZeroDivisionError: division by zero'
+    >>> int(mcdist.stream(1, failure.stream).integers(10))
+    0
     """
 
     stream: int

@@ -44,6 +44,15 @@ def test_a_column_that_follows_the_axis_splits_nothing():
     result = mcdist.run(mcdist.IID(magnet), 50, seed=1, sweep=rows, workers=1)
     axes = plot.sweep(result, "T", "m").axes[0]
     assert len(axes.lines) == 1 and axes.get_xscale() == "log"
+    assert axes.get_xlabel() == "T (note changing with it)"
+
+
+def test_a_column_that_holds_for_stretches_of_the_axis_parts_the_line():
+    rows = [{"T": T, "L": 8 if T < 3 else 16} for T in (1, 2, 3, 4)]
+    result = mcdist.run(mcdist.IID(magnet), 50, seed=1, sweep=rows, workers=1)
+    figure = plot.sweep(result, "T", "m")
+    assert [line.get_xdata().tolist() for line in figure.axes[0].lines] == [[1, 2], [3, 4]]
+    assert (figure.legends[0].get_title().get_text(), figure.axes[0].get_xlabel()) == ("L", "T")
 
 
 def test_kept_and_streamed_histograms_hold_numpys_counts():

@@ -14,10 +14,7 @@ import numpy as np
 from mcdist.records import padding, ranges
 from mcdist.records.assembly.nets import balanced, with_nets
 from mcdist.records.assembly.shares import with_shares
-from mcdist.records.hazard_messages import (
-    DUPLICATED,
-    SET,
-)
+from mcdist.records.hazard_messages import DUPLICATED, SET
 from mcdist.records.heard import JobWarning
 from mcdist.records.kept_draws import Selection
 from mcdist.records.ledger import Ledger, spans
