@@ -19,7 +19,7 @@ from mcdist.records.cells import Design, words
 from mcdist.records.kinds import traits
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import Series
-from mcdist.stats.combinations import Error, Gaps, norm, normalised
+from mcdist.stats.combinations import Error, Gaps, normalised
 from mcdist.stats.profile import describe
 from mcdist.stats.streaming.moments import Form, Moments, measure
 
@@ -209,10 +209,6 @@ class Means:
             return root * (self._sd / self.count**0.5)[:, None], self.count
         factor = self.gaps.factor(least)
         return factor, factor.shape[1]
-
-    def spread(self) -> np.ndarray:
-        """Roughly the standard error of each mean."""
-        return norm(self.factor()[0])
 
 
 def levels(parts: Sequence[Means], use_draws: bool = True) -> Iterator[Gaps]:

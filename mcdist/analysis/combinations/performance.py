@@ -13,8 +13,7 @@ from scipy import special
 
 from mcdist.analysis.checks.job_warnings import warning_findings
 from mcdist.analysis.checks.summary import omits
-from mcdist.analysis.distributions.samples import warn_of_failures
-from mcdist.analysis.draws.inputs import choose, record_of
+from mcdist.analysis.draws.inputs import choose, record_of, warn_of_failures
 from mcdist.analysis.estimators.base import Cell, axis_labels
 from mcdist.analysis.findings import printable
 from mcdist.arguments import check_level

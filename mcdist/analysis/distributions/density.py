@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from mcdist.analysis.distributions import streamed_density
-from mcdist.analysis.distributions.samples import FEW, Samples, numbers_of
-from mcdist.analysis.distributions.streamed import Streamed, samples_of
+from mcdist.analysis.distributions.gather import numbers_of, samples_of
+from mcdist.analysis.distributions.samples import FEW, Samples
+from mcdist.analysis.distributions.streamed import Streamed
 from mcdist.analysis.draws.inputs import choose
 from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.analysis.findings import listed

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis.distributions.samples import FEW, Samples, numbers_of
-from mcdist.analysis.distributions.streamed import samples_of
+from mcdist.analysis.distributions.gather import numbers_of, samples_of
+from mcdist.analysis.distributions.samples import FEW, Samples
 from mcdist.analysis.estimators.assess import sweep_index
 from mcdist.analysis.estimators.cells import refuse_clash
 from mcdist.arguments import check_level

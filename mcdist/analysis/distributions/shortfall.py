@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from mcdist.analysis.distributions.gather import samples_of
 from mcdist.analysis.distributions.quantiles import by_probability, probabilities
-from mcdist.analysis.distributions.streamed import samples_of
 from mcdist.analysis.findings import listed, printable
 from mcdist.arguments import check_level
 from mcdist.errors import warn

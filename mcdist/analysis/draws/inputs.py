@@ -51,6 +51,11 @@ def refuse_weighted(record: Record) -> None:
         )
 
 
+def warn_of_failures(record: Record) -> None:
+    if count := len(record.failures):
+        warn(f"The run had {count:,} failures, and this describes only what did not fail.")
+
+
 def as_dataset(x: Any, *, weighted: bool = False) -> xr.Dataset:
     """The draws in `x`, with `chain` and `draw` as every variable's first dimensions.
 

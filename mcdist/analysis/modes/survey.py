@@ -19,7 +19,8 @@ from mcdist.errors import InputError
 from mcdist.jobs.model import ModelJob
 from mcdist.stats.modes import weights as mode_weights
 from mcdist.stats.modes.bridge import Mass, bridge
-from mcdist.stats.modes.cuts import Cloud, LogDensity
+from mcdist.stats.modes.climb import LogDensity
+from mcdist.stats.modes.cuts import Cloud
 from mcdist.stats.modes.ellipsoids import evenly, fit_mixture
 from mcdist.stats.modes.find import Modes, find_modes
 from mcdist.stats.modes.frame import Frame, Lattice, framed

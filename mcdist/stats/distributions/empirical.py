@@ -7,7 +7,7 @@ that is measured separately at each level, since a chain's tails and centre mix 
 from __future__ import annotations
 
 import math
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +15,14 @@ from scipy import special
 
 from mcdist.stats.chains.batch_means import mean_error
 from mcdist.stats.chains.series import Figures, Series
+from mcdist.stats.distributions import bands, order_statistics
 from mcdist.stats.distributions.sample import Sample
-from mcdist.stats.intervals import proportion_interval, t_interval
+from mcdist.stats.intervals import proportion_interval
 from mcdist.stats.weights import volume_variance
 
 _BATCHES = 1024  # chains are summed into about this many stretches before anything else
 _RELIABLE_HITS = 10  # effective draws beyond a level, below which its own time is a guess
-_BAND_STEPS, _BAND_BATCHES, _BAND_PATHS = 96, 256, 2000
-_OVERSHOOT = 0.5826  # how far a Brownian path rises between steps, in a step's deviations
+_BAND_STEPS = 96
 _LADDER = special.expit(np.arange(-12.0, 13.0))
 
 
@@ -225,23 +225,13 @@ class Empirical:
         if self.sample.tail is not None:
             return math.nan
         if self.plain or len(times.counts) < 1:
-            # Dvoretzky, Kiefer and Wolfowitz's inequality, with Massart's sharp constant.
-            return math.sqrt(math.log(2 / (1 - level)) / (2 * self.sample.kish))
-        # The error is a Gaussian path. Batches times normal multipliers give paths like it.
+            return bands.of_independent(self.sample.kish, level)
         counts = times.counts
-        batches = int(np.clip(self.size / times.length, 16, _BAND_BATCHES))
-        paths = self._in_stretches(counts, batches)
+        batches = int(np.clip(self.size / times.length, 16, bands.MOST_BATCHES))
         sd = np.sqrt(self._sides(counts)[2] * times.time)
-        paths *= (sd / np.maximum(np.linalg.norm(paths, axis=1), 1e-300))[:, None]
-        greatest = np.abs(paths @ _multipliers()[: paths.shape[1]]).max(axis=0)
-        df = min(times.df[sd.argmax()], max(paths.shape[1] - 1, 1))  # the paths are estimates too
-        greatest /= np.sqrt(np.random.default_rng(1).chisquare(df, _BAND_PATHS) / df)
-        # The path also rises between levels, if draws lie there. It matters where it is widest.
         skipped = self.ordered[counts[:-1]] != self.ordered[counts[1:] - 1]
-        steps = np.linalg.norm(np.diff(paths, axis=0), axis=1) * skipped
-        near = (sd[1:] / sd.max()) ** 8
-        between = _OVERSHOOT * (steps @ near) / max(near.sum(), 1e-300)
-        return float(max(np.quantile(greatest, level) + between, self._heaviest()))
+        half = bands.of_batches(self._in_stretches(counts, batches), sd, times.df, skipped, level)
+        return max(half, self._heaviest())
 
     def quantiles(self, probs: np.ndarray, level: float, ess: np.ndarray | None = None) -> Figures:
         """Each with the interval of levels at which the distribution function could be `probs`.
@@ -298,41 +288,15 @@ class Empirical:
         self, probs: np.ndarray, ess: np.ndarray, df: np.ndarray | float, level: float
     ) -> np.ndarray:
         """Order statistics about each quantile; infinite where the draws stop short."""
-        z = special.ndtri((1 + level) / 2)
-        ess = ess * (z / t_interval(0.0, 1.0, df, level)[1]) ** 2
-        spread = z * np.sqrt(probs * (1 - probs) / ess)
-        skew = (1 - 2 * probs) * (z**2 - 1) / (6 * ess)  # the binomial's Cornish-Fisher term
+        ess = order_statistics.discounted(ess, df, level)
         if self.plain and np.allclose(ess, self.size):
-            tail = (1 - level) / 2
-            first, last = (_binomial_quantile(q, self.size, probs) for q in (tail, 1 - tail))
-            low = self.ordered[np.maximum(first - 1, 0)]
-            high = self.ordered[np.minimum(last, self.size - 1)]
+            low, high = (self.ordered[at] for at in order_statistics.ranks(probs, self.size, level))
         else:
+            below, above = order_statistics.shares(probs, ess, level)
             half = 0.5 / self.size if self._weights is None else 0.0
-            low, high = (
-                self.inverse(probs - spread + skew),
-                self.inverse(probs + spread + skew + half),
-            )
-        least = math.log((1 - level) / 2)
-        low = np.where(ess * np.log1p(-probs) >= least, -np.inf, low)
-        return np.stack([low, np.where(ess * np.log(probs) > least, np.inf, high)])
-
-
-@cache
-def _multipliers() -> np.ndarray:
-    """Fixed, so that the same draws always get the same band."""
-    return np.random.default_rng(0).standard_normal((_BAND_BATCHES, _BAND_PATHS))
+            low, high = self.inverse(below), self.inverse(above + half)
+        return order_statistics.opened(low, high, probs, ess, level)
 
 
 def _blanked(figures: Figures, where: np.ndarray) -> Figures:
     return {name: np.where(where, np.nan, values) for name, values in figures.items()}
-
-
-def _binomial_quantile(chance: float, trials: int, probs: np.ndarray) -> np.ndarray:
-    """The least count whose distribution function reaches `chance`, by bisection."""
-    low, high = np.full(len(probs), -1), np.full(len(probs), trials)
-    while (high - low > 1).any():
-        middle = np.maximum((low + high) // 2, 0)
-        reached = special.betaincc(middle + 1, trials - middle, probs) >= chance
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return high

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from mcdist.stats.chains.batch_means import mean_error
-from mcdist.stats.modes.cuts import LogDensity
+from mcdist.stats.modes.climb import LogDensity
 from mcdist.stats.modes.ellipsoids import bulk, evenly, fit_mixture
 from mcdist.stats.modes.joins import as_series, times
 

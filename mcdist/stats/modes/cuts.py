@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from mcdist.stats.modes.climb import LogDensity
 from mcdist.stats.modes.ellipsoids import Ellipsoid, evenly, spread_of
 from mcdist.stats.modes.islands import island
 from mcdist.stats.modes.valleys import DEPTH, Valley, deepest, inside, is_shadow, liveliness
@@ -22,8 +22,6 @@ DIP = 1.0
 _EVIDENCE = 8.0
 _SEEDS = 12  # starts for each kind of search for a direction
 _TRIED = 12  # valleys looked at closely; beyond these, only one with an empty floor counts
-
-LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ from scipy import linalg, optimize
 from mcdist.stats.chains.autocorrelation import memory
 from mcdist.stats.chains.convergence import normal_scores
 from mcdist.stats.chains.series import Series
-from mcdist.stats.modes.cuts import DIP, Cloud, LogDensity
+from mcdist.stats.modes.climb import LogDensity
+from mcdist.stats.modes.cuts import DIP, Cloud
 from mcdist.stats.modes.ellipsoids import bulk, evenly, reach
 from mcdist.stats.modes.islands import are_apart
 from mcdist.stats.modes.valleys import deepest
