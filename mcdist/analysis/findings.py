@@ -34,6 +34,16 @@ class Finding:
         True if it is only for information, and leaves the report `ok`.
     cell : dict
         The values of the swept parameters where it was found; empty without a sweep.
+
+    Examples
+    --------
+    The last of these chains is apart from the others.
+
+    >>> import numpy as np, mcdist
+    >>> draws = np.random.default_rng(1).normal([[0], [0], [0], [3]], 1, (4, 1000))
+    >>> finding = mcdist.check({"mu": draws}).problems[0]
+    >>> finding.code, finding.variable, finding.note
+    ('chains_disagree', 'mu', False)
     """
 
     code: str
@@ -96,6 +106,17 @@ class Report:
         Problems first, then notes.
     table : pandas.DataFrame
         The summary, which the check computes on its way.
+
+    Examples
+    --------
+    >>> import numpy as np, mcdist
+    >>> draws = np.random.default_rng(1).normal(size=(4, 1000))
+    >>> report = mcdist.check(draws)
+    >>> report.ok, report.verdict
+    (True, 'OK: no problems found.')
+    >>> short = mcdist.check(draws[:, :50])
+    >>> bool(short), [finding.code for finding in short.problems]
+    (False, ['low_ess'])
     """
 
     findings: tuple[Finding, ...]
@@ -103,7 +124,7 @@ class Report:
 
     @property
     def ok(self) -> bool:
-        """Whether there is no finding but notes."""
+        """Whether there are no problems. Notes do not count."""
         return not self.problems
 
     @property
@@ -127,7 +148,7 @@ class Report:
         return f"NOT OK: {'; '.join(parts[:3])}{'; and more' * (len(parts) > 3)}."
 
     def to_dict(self) -> dict[str, Any]:
-        """The verdict and every finding, ready for JSON."""
+        """The entries ``ok``, ``verdict`` and ``findings``, a list of dicts, ready for JSON."""
         findings = [dataclasses.asdict(finding) for finding in self.findings]
         return {"ok": self.ok, "verdict": self.verdict, "findings": findings}
 

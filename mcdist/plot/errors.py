@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from mcdist.analysis.diagnostics.batch_means import batch_means as ladder_of
+from mcdist.analysis.draws.arrays import short_chains
 from mcdist.analysis.draws.columns import Source
-from mcdist.analysis.draws.inputs import short_chains
 from mcdist.analysis.estimators import mean_chains
 from mcdist.analysis.estimators.base import Request, estimate_cell
 from mcdist.analysis.results.display import to_error

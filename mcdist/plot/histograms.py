@@ -89,10 +89,7 @@ def _distribution(panel: Panel) -> tuple[Empirical | None, int]:
     """That of the values other than NaN, if there are any, and how many there are in all."""
     cell = panel.cell
     if cell is not None and panel.source is None and HISTOGRAM in cell.record.sketches:
-        try:
-            return bucketed(cell, panel.column, panel.name, independent=True), cell.count
-        except InputError:
-            return None, cell.count
+        return bucketed(cell, panel.column, independent=True), cell.count
     if cell is not None and panel.source is None:
         panel = dataclasses.replace(panel, source=cell.source(panel.variable))
     values = panel.series.values[0]

@@ -122,3 +122,17 @@ def test_a_search_needs_a_job_that_records_its_free_variables():
     draws = xr.Dataset({name: (("chain", "draw"), v) for name, v in zip("ab", values, strict=True)})
     with pytest.raises(mcdist.InputError, match="does not record 'b'"):
         mcdist.missing_mass(draws, job, search=mcdist.run(find_modes(job), 2, seed=1, workers=1))
+
+
+def test_missing_mass_doubts_a_model_whose_own_data_were_not_the_runs():
+    def logp(x, precision=0.01):
+        return -precision * x**2 / 2
+
+    job = from_jax(logp, 0.0)
+    chains = mcdist.Chains(mcdist.kernels.RandomWalk(logp), lambda rng: rng.normal())
+    same, other = (
+        mcdist.run(chains, 500, seed=1, params={"precision": p}, workers=1) for p in (0.01, 9)
+    )
+    assert mcdist.missing_mass(same, job)["trusted"]
+    with pytest.warns(mcdist.MonteCarloWarning, match="Bind the run's params"):
+        assert not mcdist.missing_mass(other, job)["trusted"]

@@ -48,6 +48,7 @@ def difference(
     successive : bool
         Subtract from each value the one before it, in place of a baseline.
     var_names : str or list of str, optional
+        Variables, or rows such as ``"theta[0]"``. By default all.
     level : float
         The chance that an interval covers the true difference.
 
@@ -128,6 +129,7 @@ def derivative(
     order : {1, 2}
         The first derivative or the second.
     var_names : str or list of str, optional
+        Variables, or rows such as ``"theta[0]"``. By default all.
     level : float
         The chance that an interval covers the true central difference.
 

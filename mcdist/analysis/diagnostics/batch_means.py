@@ -38,6 +38,7 @@ def batch_means(
     x : Result or draws, in any form that `summary` takes
         Without kept draws, the streamed batches are the shortest there are.
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
     method : {"lugsail", "overlapping", "replicated"}
         Overlapping batches with their bias cancelled, as in `summary`; the same uncorrected; or
         disjoint batches.

@@ -31,6 +31,7 @@ def burn_in(x: Any, var_names: str | Iterable[str] | None = None) -> xr.Dataset:
     x : Result of chains, or draws in any form that `summary` takes
         Without kept draws it works on the streamed batch means.
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
 
     Returns
     -------

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from mcdist.analysis.diagnostics.per_column import from_summary, reduce_draws
-from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of, short_chains
+from mcdist.analysis.draws.arrays import short_chains
+from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of
 from mcdist.arguments import choice, whole
 from mcdist.errors import InputError, warn
 from mcdist.stats.chains import autocorrelation as auto
@@ -68,13 +69,16 @@ def rhat(
         distances from the median), as in Stan and R's posterior. "split" uses the raw draws, and
         "classic" does not split. "nested" is for many short chains, even of one draw.
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
     superchains : int or sequence, optional
         For "nested": a label for each chain, or the number of equal, consecutive groups. The
         chains of a group must have shared one start.
 
     Returns
     -------
-    float for a (chain, draw) array; DataArray for another array or a DataArray; else Dataset
+    float, xarray.DataArray or xarray.Dataset
+        A float for a (chain, draw) array, a DataArray for another array or a DataArray, and
+        otherwise a Dataset.
 
     Examples
     --------
@@ -114,10 +118,13 @@ def ess(x: Any, method: str = "bulk", *, prob: float | None = None, var_names: N
     prob : float, optional
         The quantile, for "quantile".
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
 
     Returns
     -------
-    float for a (chain, draw) array; DataArray for another array or a DataArray; else Dataset
+    float, xarray.DataArray or xarray.Dataset
+        A float for a (chain, draw) array, a DataArray for another array or a DataArray, and
+        otherwise a Dataset.
 
     Examples
     --------
@@ -149,10 +156,13 @@ def mcse(
     prob : float, optional
         The quantile, for "quantile".
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
 
     Returns
     -------
-    float for a (chain, draw) array; DataArray for another array or a DataArray; else Dataset
+    float, xarray.DataArray or xarray.Dataset
+        A float for a (chain, draw) array, a DataArray for another array or a DataArray, and
+        otherwise a Dataset.
 
     Examples
     --------
@@ -181,10 +191,13 @@ def autocorr(x: Any, max_lag: int | None = None, *, var_names: Names = None) -> 
     max_lag : int, optional
         By default 1,000. Lags stop at the length of the chains.
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
 
     Returns
     -------
-    DataArray for an array or a DataArray, else Dataset; with a last dimension ``lag``
+    xarray.DataArray or xarray.Dataset
+        A DataArray for an array or a DataArray, and otherwise a Dataset. The last dimension is
+        ``lag``.
 
     Examples
     --------
@@ -216,10 +229,13 @@ def autocorr_time(x: Any, method: str = "integrated", *, var_names: Names = None
         independent draw, for the mean. "exponential" is the T of the slowest decay that can be
         seen, exp(-lag / T), which governs burn-in.
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
 
     Returns
     -------
-    float for a (chain, draw) array; DataArray for another array or a DataArray; else Dataset
+    float, xarray.DataArray or xarray.Dataset
+        A float for a (chain, draw) array, a DataArray for another array or a DataArray, and
+        otherwise a Dataset.
 
     Warns
     -----

@@ -141,6 +141,8 @@ def _oriented(x: Any, weights: Any) -> Any:
     """A tall, bare array of two axes is not (chain, draw), but points with a few coordinates."""
     if not isinstance(x, np.ndarray | list | tuple):
         return x
+    if not isinstance(x, np.ndarray) and LOG_WEIGHT in getattr(next(iter(x), None), "coords", ()):
+        return x
     x = plain("x", x)
     try:
         shape = np.shape(x)
@@ -166,6 +168,8 @@ def _as_weights(given: Any, draws: xr.Dataset, sweep: dict[str, Any]) -> xr.Data
     if isinstance(given, str):
         found = draws[given if given in draws.coords else choose(draws.data_vars, given)[0]]
         found = found if "chain" in found.dims else found.expand_dims("chain")
+        # A coordinate keeps the order of axes in which it was given.
+        found = found.transpose("chain", "draw", ..., missing_dims="ignore")
     else:
         if isinstance(given, pd.Series):
             given = given.to_numpy()

@@ -65,6 +65,12 @@ def ecdf(
         its standard error ``mcse``, ``ci_low`` and ``ci_high`` for each value alone, ``band_low``
         and ``band_high`` for all values at once, and the effective draws ``ess``.
 
+    Warns
+    -----
+    MonteCarloWarning
+        If the draws or their weights are worth too little for the errors to be trusted, or if NaN
+        draws were left out. A column that has no other draws in some cell gets NaN there.
+
     Examples
     --------
     >>> import numpy as np, mcdist
@@ -79,7 +85,7 @@ def ecdf(
     values = _shared_levels(samples) if at is None else _list("at", at)
     found = _each(samples, _ECDF, len(values), lambda one: one.cdf(values, level))
     if at is not None:
-        _warn_of_gaps(found["cdf"][samples.present])
+        _warn_of_gaps(samples, found["cdf"][samples.present])
     dims = (*samples.sweep, "name", "value")
     coords = samples.design.coords | {"name": samples.names, "value": values}
     out = xr.Dataset({key: (dims, found[key]) for key in _ECDF}, coords, {"level": level})
@@ -119,6 +125,11 @@ def quantile(
         standard error ``mcse``, ``ci_low``, ``ci_high``, and the effective draws ``ess``. Where
         too few draws lie beyond a quantile, that end is infinite and ``mcse`` is NaN.
 
+    Warns
+    -----
+    MonteCarloWarning
+        As `ecdf` does.
+
     Examples
     --------
     >>> import numpy as np, mcdist
@@ -130,7 +141,7 @@ def quantile(
     level, probs = check_level(level), probabilities(probs, var_names)
     samples = samples_of(x, var_names, weights, log_weights, independent, tail)
     table = by_probability(samples, probs, _QUANTILE, lambda one: one.quantiles(probs, level))
-    _warn_of_gaps(table["value"].to_numpy())
+    _warn_of_gaps(samples, table["value"].to_numpy())
     return table
 
 
@@ -158,8 +169,8 @@ def by_probability(
     return frame[np.moveaxis(samples.present, -1, 0).repeat(len(probs))]
 
 
-def _warn_of_gaps(values: np.ndarray) -> None:
-    if np.isnan(values).any():
+def _warn_of_gaps(samples: Samples, values: np.ndarray) -> None:
+    if samples.tail is not None and np.isnan(values).any():
         warn("Some figures are NaN: they lie too far from the tail that the proposal samples well.")
 
 

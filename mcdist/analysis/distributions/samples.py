@@ -19,7 +19,7 @@ from mcdist.analysis.draws.inputs import (
 from mcdist.analysis.estimators.base import every_row
 from mcdist.analysis.findings import listed, printable
 from mcdist.errors import InputError, warn
-from mcdist.records.cells import Design
+from mcdist.records.cells import Design, words
 from mcdist.records.padding import own_columns
 from mcdist.records.record import Record
 from mcdist.stats.chains.series import Series
@@ -30,6 +30,7 @@ from mcdist.stats.weights import effective_size, lopsided
 FEW = 50
 """Effective draws, below which errors that are estimated from the draws are themselves rough."""
 
+SOME_NAN = "NaN draws were left out, so this describes only the others."
 EXACT = "tail needs weights that are exact ratios of normalised densities."
 
 
@@ -78,8 +79,8 @@ class Samples:
         logs = None if self.log_weights is None else self.log_weights.isel(own)
         return dataclasses.replace(self, draws=self.draws.isel(own), log_weights=logs)
 
-    def columns(self) -> Iterator[tuple[tuple[int, ...], str, Sample]]:
-        """Each cell's place in the sweep, with each name and its draws, a few read at a time."""
+    def _empiricals(self) -> Iterator[tuple[tuple[int, ...], str, Empirical | None]]:
+        """Every column that is present, a few read at a time, with None if no draw counts."""
         for place in np.ndindex(self.shape):
             cell, present = self._unpadded(place), set(compress(self.names, self.present[place]))
             if not present:
@@ -87,18 +88,47 @@ class Samples:
             log_weights = cell._log_weights(place)
             for name, values in cell._values(place):
                 if name in present:
-                    yield place, name, cell._sample(name, values, log_weights)
+                    sample = cell._sample(name, values, log_weights)
+                    yield place, name, None if sample is None else Empirical(sample)
 
-    def empiricals(self) -> Iterator[tuple[tuple[int, ...], str, Empirical]]:
-        """As `columns`, with each one's distribution."""
-        return ((place, name, Empirical(sample)) for place, name, sample in self.columns())
+    def empiricals(self, strict: bool = False) -> Iterator[tuple[tuple[int, ...], str, Empirical]]:
+        """Each cell's place in the sweep, with each name and its distribution.
+
+        A column in which no draw counts is passed over, unless all are so or this is `strict`.
+        """
+        empty, some = [], False
+        for place, name, found in self._empiricals():
+            if found is None:
+                empty.append(self._where(name, place))
+            else:
+                some = True
+                yield place, name, found
+        if empty and (strict or not some):
+            raise self._no_distribution(listed(empty))
+        for where in empty:
+            self.doubt(where, f"Every draw {self._unusable}, so its figures are NaN.")
+
+    @property
+    def _unusable(self) -> str:
+        return "is NaN" if self.log_weights is None else "is NaN or has no weight"
+
+    def _no_distribution(self, where: str) -> InputError:
+        return InputError(f"Every draw of {where} {self._unusable}, so it has no distribution.")
+
+    def _where(self, name: str, place: tuple[int, ...]) -> str:
+        if not place:
+            return name
+        cell = int(np.ravel_multi_index(place, self.shape))
+        return f"{name} at {words(self.design.labels(cell))}"
 
     def joint(self, place: tuple[int, ...]) -> Sample:
         """All the columns of one cell, side by side."""
         cell = self._unpadded(place)
         found = dict(cell._values(place))
         values = np.column_stack([found[name] for name in self.names])
-        return cell._sample(listed(self.names), values, cell._log_weights(place))
+        if (sample := cell._sample(listed(self.names), values, cell._log_weights(place))) is None:
+            raise self._no_distribution(self._where(listed(self.names), place))
+        return sample
 
     def doubt(self, name: str, message: str) -> None:
         """Note a reason to distrust a column, so that many columns share one warning."""
@@ -121,7 +151,9 @@ class Samples:
         values = self.log_weights.isel(cell, missing_dims="ignore").values
         return Series.of(values, chain_lengths(self.draws)).values[0]
 
-    def _sample(self, name: str, values: np.ndarray, log_weights: np.ndarray | None) -> Sample:
+    def _sample(
+        self, name: str, values: np.ndarray, log_weights: np.ndarray | None
+    ) -> Sample | None:
         lengths = chain_lengths(self.draws)
         chain = np.repeat(np.arange(len(lengths)), lengths)
         missing = np.isnan(values).reshape(len(values), -1).any(axis=1)
@@ -135,10 +167,9 @@ class Samples:
                     "must be a finite number that is not negative; a log weight may be -inf."
                 )
         if not (usable := ~missing & ~weightless).any():
-            why = "is NaN or has no weight" if weightless.any() else "is NaN"
-            raise InputError(f"Every draw of {name} {why}, so it has no distribution.")
+            return None
         if missing.any():
-            self.doubt(name, "NaN draws were left out, so this describes only the others.")
+            self.doubt(name, SOME_NAN)
         if self.tail is not None:  # a draw of no weight still counts in the plain average
             values, usable = np.where(weightless, values[usable][0], values), ~missing
         weights = None if log_weights is None else self._weights(name, log_weights[usable])

@@ -28,7 +28,7 @@ def expected_shortfall(
     Parameters
     ----------
     x, var_names, level
-        As for `ecdf`.
+        As for `ecdf`. An importance-sampling result or a weighted sample brings its weights.
     probs : float or list of float
         Each strictly between 0 and 1.
 

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from mcdist.analysis.distributions.samples import Samples
+from mcdist.analysis.distributions.samples import SOME_NAN, Samples
 from mcdist.analysis.estimators.base import Cell, every_row
 from mcdist.errors import InputError
 from mcdist.stats.distributions.bucketed import Bucketed
@@ -22,27 +22,26 @@ _FEWEST_NODES = 4
 class Streamed(Samples):
     """It has a `record` and no `draws`."""
 
-    def empiricals(self) -> Iterator[tuple[tuple[int, ...], str, Empirical]]:
+    def _empiricals(self) -> Iterator[tuple[tuple[int, ...], str, Empirical | None]]:
         assert self.record is not None
         for index, place in enumerate(np.ndindex(self.shape)):
             cell = Cell(self.record, index)
             rows = [row for own in every_row(cell.record).values() for row in own]
             columns = {row: column for column, row in enumerate(rows)}
             for name in compress(self.names, self.present[place]):
-                found = bucketed(cell, columns[name], name, bool(self.independent))
-                if found.size < cell.count:
-                    self.doubt(name, "NaN draws were left out, so this describes only the others.")
+                found = bucketed(cell, columns[name], bool(self.independent))
+                if found is not None and found.size < cell.count:
+                    self.doubt(name, SOME_NAN)
                 yield place, name, found
 
 
-def bucketed(cell: Cell, column: int, name: str, independent: bool) -> Bucketed:
-    """One column of one cell."""
+def bucketed(cell: Cell, column: int, independent: bool) -> Bucketed | None:
+    """One column of one cell, or None if it has no draws but NaN."""
     histograms = cell.record.sketches[HISTOGRAM][cell.index, :, :, column, 0]
     every = ([histogram.buckets for histogram in chain] for chain in histograms)
     chains = [held for chain in every if (held := [node for node in chain if len(node.keys)])]
     if not chains:
-        why = f"Every draw of {name} is NaN" if cell.count else f"{name} has no draws yet in a cell"
-        raise InputError(f"{why}, so it has no distribution.")
+        return None
     if not independent and sum(map(len, chains)) < _FEWEST_NODES:
         raise InputError(
             f"Under {_FEWEST_NODES} batches were streamed, too few to judge the chains' "

@@ -22,7 +22,7 @@ _STRETCHES = 32
 def histograms(samples: Streamed) -> list[Bucketed]:
     """The one column asked for, in each cell."""
     name = samples.names[0]
-    found: list[Any] = [one for _, _, one in samples.empiricals()]
+    found: list[Any] = [one for _, _, one in samples.empiricals(strict=True)]
     if any(not one.plain and one.central_ess() < FEW for one in found):
         message = f"The draws are worth under {FEW} independent ones, so the shape is rough."
         samples.doubt(name, f"{message} See mcdist.check.")

@@ -10,30 +10,22 @@ from __future__ import annotations
 
 import difflib
 import os
-import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcdist.analysis.draws.plain import in_order_of, plain
+from mcdist.analysis.draws.arrays import from_arrays, from_table
+from mcdist.analysis.draws.plain import plain
 from mcdist.arguments import names_given
 from mcdist.errors import InputError, warn
 from mcdist.io.readers.columns import spelt_out
-from mcdist.io.readers.sampler_columns import marked
 from mcdist.io.readers.weights import find_weights
 from mcdist.records.kinds import LOG_WEIGHT, traits
 from mcdist.records.meanings import unit_of
 from mcdist.records.record import Record
-
-_FEW_CHAINS = 16  # so few would be no run at all if they were draws
-_ACCEPTED = (
-    "Pass a Result, a Dataset, a DataArray, a DataTree, an InferenceData, a dict of arrays, "
-    "or an array shaped (chain, draw, ...)."
-)
 
 
 def record_of(x: Any) -> Record | None:
@@ -47,7 +39,8 @@ def refuse_weighted(record: Record) -> None:
     if any(traits(settings["kind"]).weighted for settings in record.spec.estimators):
         raise InputError(
             "This result's samples are weighted, so its method has its own estimate and error. "
-            "Use .summary(). To look at kept draws without their weights, pass result.draws."
+            "Use .summary(). To look at kept draws without their weights, pass "
+            f"result.draws.drop_vars({LOG_WEIGHT!r})."
         )
 
 
@@ -97,14 +90,6 @@ def as_dataset(x: Any, *, weighted: bool = False) -> xr.Dataset:
         found = found.expand_dims("chain" if "chain" in found.coords else {"chain": [0]})
     # Each variable keeps the order of its own axes, which Dataset.transpose would not promise.
     return found.assign({name: found[name].transpose("chain", "draw", ...) for name in names})
-
-
-@contextmanager
-def short_chains() -> Iterator[None]:
-    """Within this, an array with more chains than draws is known to be the right way round."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* which reads as .* chains of")
-        yield
 
 
 def chain_lengths(draws: xr.Dataset | xr.DataArray) -> np.ndarray:
@@ -161,7 +146,7 @@ def sampler_stats(x: Any) -> xr.Dataset:
     """What the sampler recorded about its own steps; empty if `x` has none."""
     if record_of(x) is not None:
         return x.sample_stats
-    x = _from_table(x) if isinstance(x, pd.DataFrame) else x
+    x = from_table(x) if isinstance(x, pd.DataFrame) else x
     if isinstance(x, xr.Dataset):
         return x[own_columns(x)]
     if has_groups(x) and (group := getattr(x, "sample_stats", None)) is not None:
@@ -196,38 +181,23 @@ def _unwrap(x: Any) -> xr.Dataset:
             raise InputError("There is no group 'posterior'. Pass the group that holds the draws.")
         return group.to_dataset() if isinstance(group, xr.DataTree) else group
     if isinstance(x, xr.DataArray):
+        name = "x" if x.name is None else x.name
         if x.dims != tuple(f"dim_{i}" for i in range(x.ndim)):
-            return x.to_dataset(name="x" if x.name is None else x.name)
-        return _from_arrays({"x" if x.name is None else x.name: x.data})
+            return x.to_dataset(name=name)
+        return from_arrays({name: x})
     if isinstance(x, pd.DataFrame):
-        return _from_table(x)
+        return from_table(x)
     if isinstance(x, Mapping):
-        return _from_arrays(x)
+        return from_arrays(x)
     if isinstance(x, str | os.PathLike):
         raise InputError(
             f"{os.fspath(x)!r} is a path. Open it with mcdist.load or mcdist.read_chains."
         )
-    return _from_arrays({"x": x})
-
-
-def _from_table(table: pd.DataFrame) -> xr.Dataset:
-    """A column a variable; rows are one chain, unless there is a column or level `chain`."""
-    if "chain" in table.index.names and "chain" not in table:
-        table = table.reset_index("chain")
-    names = [name for name in table.select_dtypes(["number", "bool"]) if name != "draw"]
-    if "chain" not in table:
-        return marked(_from_arrays({name: table[name].to_numpy() for name in names}))
-    chains = dict(list(table.groupby("chain", sort=False)))
-    arrays = {
-        name: [rows[name].to_numpy() for rows in chains.values()]
-        for name in names
-        if name != "chain"
-    }
-    return marked(_from_arrays(arrays, labelled=True).assign_coords(chain=list(chains)))
+    return from_arrays({"x": x})
 
 
 def warn_of_weights(x: Any) -> None:
-    """A table in memory may have a column that `read_chains` would have taken for weights."""
+    """Weights that are a variable like any other, and so are not used, are named."""
     if isinstance(x, pd.DataFrame):
         numbers = x.select_dtypes("number").items()
         found = find_weights({str(k): v.to_numpy(float, na_value=np.nan) for k, v in numbers})
@@ -236,64 +206,11 @@ def warn_of_weights(x: Any) -> None:
                 f"The column {found.name!r} seems to hold weights, but was taken for a variable, "
                 "so estimates are unweighted. Open the file with mcdist.read_chains to use them."
             )
-
-
-def _from_arrays(arrays: Mapping[Any, Any], labelled: bool = False) -> xr.Dataset:
-    variables: dict[Any, Any] = {}
-    lengths: list[int] = []
-    for name, value in arrays.items():
-        if name in ("chain", "draw"):
-            raise InputError(f"A variable cannot be named {name!r}: that is a dimension's name.")
-        array, found = _padded(name, in_order_of(value, arrays))
-        if variables and found != lengths:
-            raise InputError(
-                f"{name!r} has {len(found)} chains of up to {max(found, default=0)} draws, but "
-                f"{next(iter(variables))!r} has {len(lengths)} of up to {max(lengths, default=0)}. "
-                "Every array must be shaped (chain, draw, ...), with the same chains and draws."
-            )
-        lengths = found
-        if isinstance(value, xr.DataArray) and "draw" in value.dims:
-            variables[name] = value
-        else:
-            if not labelled and not variables and array.shape[0] > max(array.shape[1], _FEW_CHAINS):
-                warn(
-                    f"{name!r} is shaped {array.shape}, which reads as {array.shape[0]:,} chains "
-                    f"of {array.shape[1]:,} draws. If it is (draw, chain), as emcee's is, pass "
-                    "x.swapaxes(0, 1); if it is one chain's (draw, parameter), pass x[None]. For "
-                    "many short chains, name the dimensions 'chain' and 'draw' in a DataArray."
-                )
-            axes = [f"{name}_dim_{i}" for i in range(array.ndim - 2)]
-            variables[name] = (("chain", "draw", *axes), array)
-    if not variables:
-        raise InputError(f"There are no variables. {_ACCEPTED}")
-    draws = xr.Dataset(variables)
-    if len(set(lengths)) > 1:
-        draws = draws.assign_coords(chain_length=("chain", lengths))
-    return draws
-
-
-def _padded(name: Any, value: Any) -> tuple[Any, list[int]]:
-    """An array shaped (chain, draw, ...), and the lengths of its chains."""
-    if isinstance(value, xr.DataArray):
-        lead = [dim for dim in ("chain", "draw") if dim in value.dims]
-        value = value.transpose(*lead, ...).data
-    try:
-        value = plain(name, value)
-        if isinstance(value, Sequence) and value and np.ndim(value[0]) > 0:
-            lengths = [len(chain) for chain in value]
-            if len(set(lengths)) > 1:
-                array = np.full((len(value), max(lengths), *np.shape(value[0])[1:]), np.nan)
-                for row, chain in zip(array, value, strict=True):
-                    row[: len(chain)] = chain
-                return array, lengths
-        array = value if hasattr(value, "dask") else np.asarray(value)
-    except InputError:
-        raise
-    except (ValueError, TypeError):
-        raise InputError(f"The draws of {name!r} differ in shape. {_ACCEPTED}") from None
-    if array.dtype.kind not in "biuf" or array.ndim == 0:
-        held = f"an array of {array.dtype}" if array.ndim else f"a {type(value).__name__}"
-        raise InputError(f"{name!r} is {held}, not draws of real numbers. {_ACCEPTED}")
-    if array.ndim == 1:
-        array = array[None]
-    return array, [array.shape[1]] * array.shape[0]
+        return
+    x = _unwrap(x) if has_groups(x) else x
+    if isinstance(x, Mapping) and LOG_WEIGHT in getattr(x, "data_vars", x):
+        warn(
+            f"{LOG_WEIGHT!r} was taken for a variable, so estimates are unweighted. For the draws "
+            "of a weighted result, pass the result itself. To use other weights, make them a "
+            f"coordinate with draws.set_coords({LOG_WEIGHT!r}); to do without, drop or rename them."
+        )

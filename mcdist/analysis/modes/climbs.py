@@ -29,11 +29,11 @@ class Climbs:
         done = np.isfinite(arrays[CLIMB.lp])
         arrays[CLIMB.lp] = np.where(done, arrays[CLIMB.lp], -np.inf)
         variables = {name: array for name, array in arrays.items() if name not in CLIMB}
-        own = (arrays[name] for name in (CLIMB.lp, CLIMB.width, CLIMB.flat, CLIMB.converged))
+        # Beside a failed climb, which is NaN, bools are kept as floats.
+        flat, converged = (arrays[name] == 1 for name in (CLIMB.flat, CLIMB.converged))
         rows = [array.reshape(len(array), -1) for array in variables.values()]
-        return cls(
-            variables, arrays[CLIMB.point] if CLIMB.point in arrays else np.hstack(rows), *own
-        )
+        points = arrays[CLIMB.point] if CLIMB.point in arrays else np.hstack(rows)
+        return cls(variables, points, arrays[CLIMB.lp], arrays[CLIMB.width], flat, converged)
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:

@@ -42,7 +42,8 @@ def missing_mass(
         The log density up to a constant, and -inf or NaN outside the support. It is given one
         variable as a number or an array, and several as a dict (or, if it cannot take that, as one
         flat vector). It may be plain, vectorized along a first axis, or compiled by Numba, and is
-        evaluated at about 12,000 points a mode. A job from `mcdist.models` serves for its density.
+        evaluated at about 12,000 points a mode. A job from `mcdist.models` serves for its density,
+        with the model's own data and not those of a run's ``params``.
     var_names : str or list of str, optional
         The variables that make up a position. By default, all but the sampler's own columns.
     var : str or list of str, optional
@@ -77,10 +78,11 @@ def missing_mass(
     --------
     Two chains are stuck in each mode, but one mode is nine times as heavy as the other.
 
+    >>> import numpy as np, mcdist
     >>> def logp(x):
     ...     return np.logaddexp(np.log(9) - (x - 10) ** 2 / 2, -((x + 10) ** 2) / 2)
     >>> draws = np.random.default_rng(1).normal([[-10], [-10], [10], [10]], 1, (4, 2000))
-    >>> found = missing_mass(draws, logp)
+    >>> found = mcdist.missing_mass(draws, logp)
     >>> found["share"].values.round(2), found["weight"].values.round(2)
     (array([0.5, 0.5]), array([0.9, 0.1]))
     >>> round(float(found["mean"]))

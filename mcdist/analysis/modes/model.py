@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcdist.analysis.modes.log_density import heights_of
 from mcdist.analysis.modes.positions import Positions
 from mcdist.errors import InputError
 from mcdist.jobs.model import Density
@@ -31,6 +32,10 @@ class Unconstrained:
                 "they are draws of this model."
             )
         return points
+
+    def heights(self, rows: np.ndarray) -> np.ndarray:
+        """The log density of the points that these rows stand for."""
+        return heights_of(self.density)(self.points(rows))
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         found = self.density.constrain(points)

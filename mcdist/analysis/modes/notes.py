@@ -145,6 +145,8 @@ def doubts(found: Survey, spec: Spec | None) -> Iterator[str]:
         yield (
             f"logp differs from the sampler's own lp by more than a constant (by up to "
             f"{found.lp_gap:.3g}), so it is not the density that was sampled."
+            + " Bind the run's params into logp, or into the model's own data."
+            * bool(spec.params)
         )
     if weights.source == "bridge sampling" and shares is not None:
         gaps = np.abs(weights.weight - shares.weight)

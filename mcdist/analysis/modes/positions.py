@@ -13,6 +13,7 @@ import xarray as xr
 from mcdist.analysis.draws.columns import sources
 from mcdist.analysis.draws.inputs import as_dataset, chain_lengths, record_of, select
 from mcdist.errors import InputError
+from mcdist.records.cells import CELL
 
 MOST_COLUMNS = 300
 FEWEST_DRAWS = 20
@@ -81,9 +82,10 @@ def _refuse_sweep(x: Any) -> None:
     record = record_of(x)
     if record is not None and record.spec.sweep:
         cell = ", ".join(f"{name}={values[0]!r}" for name, values in record.spec.sweep.items())
+        choice = f"isel({CELL}=0)" if record.spec.design.rows else f"sel({cell})"
         raise InputError(
             "Each cell of a sweep has modes of its own. Select one, as in "
-            f"missing_mass(result.draws.sel({cell}), logp), and give logp that cell's values "
+            f"missing_mass(result.draws.{choice}, logp), and give logp that cell's values "
             "with functools.partial."
         )
 

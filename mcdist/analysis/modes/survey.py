@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mcdist.analysis.draws.inputs import as_dataset, sampler_stats
+from mcdist.analysis.draws.inputs import as_dataset, record_of, sampler_stats
 from mcdist.analysis.findings import listed
 from mcdist.analysis.modes.log_density import caller_for, heights_of
 from mcdist.analysis.modes.model import Unconstrained
@@ -199,6 +199,12 @@ def survey(x: Any, logp: Any, var: Any, seed: int | None, search: Any = None) ->
                 log, error = _total_mass(cloud, modes, health, rng)
                 mass = Mass(log + frame.log_volume, error)
             jumps = _jumps(cloud, frame, modes, weights.weight, rng)
+    lp_gap = 0.0
+    if caller is not None and model is None:
+        lp_gap = _lp_gap(x, positions, caller)
+    elif model is not None and (record := record_of(x)) is not None and record.spec.params:
+        # The run's params stood in for the model's own data, which are what is weighed here.
+        lp_gap = _lp_gap(x, positions, model.heights)
     found = Survey(
         positions=positions,
         draws=draws,
@@ -214,7 +220,7 @@ def survey(x: Any, logp: Any, var: Any, seed: int | None, search: Any = None) ->
         visited=visited,
         has_logp=caller is not None,
         ignored=ignored if several or climbs else "",
-        lp_gap=_lp_gap(x, positions, caller) if caller and not model else 0.0,
+        lp_gap=lp_gap,
         mass=mass,
         jumps=None if model else jumps,
     )

@@ -30,6 +30,21 @@ def load(path: str | os.PathLike[str]) -> Result:
     It may be opened while runs write to it. Draws of more than 32 MB stay on disk until they are
     used, so they may exceed memory. No code is run, and the job's own code is not needed.
 
+    Parameters
+    ----------
+    path : str or path
+        The store's folder, a ``.nc`` file or a ``.zarr`` folder.
+
+    Returns
+    -------
+    Result
+        Its `complete` is False if the store lacks some of the work.
+
+    Warns
+    -----
+    MonteCarloWarning
+        If some of a store's files are damaged. Their work is left out.
+
     Examples
     --------
     >>> import mcdist, tempfile

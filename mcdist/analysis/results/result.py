@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from mcdist.analysis.findings import Report
+
 unheeded: list[int] = []
 """The Ctrl-C or SIGTERM that ended the last run, until the program reads `Result.complete`."""
 
@@ -71,6 +73,7 @@ class Result:
         """What the job warned of, each with its `cell`, `stream`, `category` and `message`.
 
         There is an entry for each warning of each stream, and a run keeps the first 100,000.
+        `cell` is the cell's number in the sweep, and `count` is how often the warning came.
         """
         return list(self._record.warnings)
 
@@ -81,7 +84,11 @@ class Result:
 
     @cached_property
     def draws(self) -> xr.Dataset:
-        """The kept draws. It has no variables if the job had ``keep=False``."""
+        """The kept draws. It has no variables if the job had ``keep=False``.
+
+        Those of a weighted method are unweighted, and their weights are the variable
+        ``log_weight``. For weighted estimates, pass the result itself to `summary` or `quantile`.
+        """
         from mcdist.io.results import datasets
 
         return self._shown(datasets.draws(self._record))
@@ -111,7 +118,7 @@ class Result:
 
         return summary(self, *args, **options)
 
-    def check(self, *args: Any, **options: Any) -> Any:
+    def check(self, *args: Any, **options: Any) -> Report:
         """Whether the estimates can be trusted: see `mcdist.check`."""
         from mcdist.analysis.checks.check import check
 

@@ -30,6 +30,8 @@ def optima(result: Any, *, by: str | None = None, tolerance: float | None = None
 
     Parameters
     ----------
+    result : Result
+        A run of `methods.anneal` or `methods.find_modes`.
     by : {"state", "energy"}, optional
         What tells optima apart. By default the state if it is continuous, and the energy if it
         is discrete or was observed, so that a tour and its reverse count as one.

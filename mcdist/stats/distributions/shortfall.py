@@ -15,6 +15,7 @@ from mcdist.stats.chains.series import Figures, Series
 from mcdist.stats.distributions.bucketed import Bucketed
 from mcdist.stats.distributions.empirical import Empirical
 from mcdist.stats.intervals import t_interval
+from mcdist.stats.weights import volume_variance
 
 FEWEST_BEYOND = 10
 """Effective draws beyond a quantile, short of which their mean has no upper bound."""
@@ -76,6 +77,8 @@ def _one(empirical: Empirical, prob: float, level: float, ess: float) -> tuple[f
         time = float(np.nan_to_num(error.variance[0] * spread[0] ** 2 * series.total / variance))
         time, df = max(time, 0.1), min(df, float(error.df[0]))
         skew = max(skew, (sums**3).sum() / (sums**2).sum() ** 1.5)
+    elif sample.shrinkage is not None:
+        time += float(volume_variance(terms, sample.shrinkage)) / variance
     scale = unit / (1 - prob)
     value, mcse = cut + mean * scale, math.sqrt(variance * time) * scale
     low, high = t_interval(value, mcse, df, level, skew)

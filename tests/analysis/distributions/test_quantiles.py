@@ -10,6 +10,7 @@ from mcdist import InputError, MonteCarloWarning
 from mcdist.methods.weighting.weighted import weighted
 from mcdist.stats.distributions.empirical import Empirical
 from mcdist.stats.distributions.sample import Sample, looks_independent
+from mcdist.stats.distributions.shortfall import shortfalls
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -223,3 +224,33 @@ def test_draws_that_are_not_the_quantity_are_refused():
 def test_bad_arguments(options, words):
     with pytest.raises(InputError, match=words):
         mcdist.quantile(**{"x": [1.0, 2.0, 3.0]} | options)
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_a_cell_that_is_all_nan_spoils_only_its_own_rows(kept):
+    job = mcdist.IID(lambda rng, n, a: rng.random(n) + [0, np.nan][a], keep=kept, quantiles=True)
+    with pytest.warns(MonteCarloWarning, match="Some outputs are NaN"):
+        result = mcdist.run(job, 1000, seed=1, sweep={"a": [0, 1]}, workers=1)
+    with pytest.warns(MonteCarloWarning, match="x at a=1: Every draw is NaN"):
+        median = mcdist.quantile(result, 0.5)["value"]
+        above = mcdist.expected_shortfall(result, 0.5)["value"]
+        cdf = mcdist.ecdf(result)["cdf"].max("value")
+    np.testing.assert_allclose([median, above, cdf], np.outer([0.5, 0.75, 1], [1, np.nan]), 0.1)
+    with pytest.raises(InputError, match="Every draw of x at a=1 is NaN"):
+        mcdist.density(result)
+    with pytest.raises(InputError, match="Every draw of x is NaN"):
+        mcdist.quantile(np.full(9, np.nan))
+
+
+def test_a_shortfall_counts_the_unknown_volumes_of_nested_sampling(rng):
+    """The likelihood is exp(-x), where x is the prior volume, times 50, that is left."""
+    found, live = [], 50
+    volume = 50 * np.exp(-np.arange(1, 12 * live) / live)
+    for _ in range(200):
+        x = 50 * np.exp(-rng.exponential(1 / live, len(volume)).cumsum())
+        weights, steps = np.exp(-x) * volume, np.full(len(x), 1 / live)
+        sample = Sample(-x, weights / weights.sum(), shrinkage=steps)
+        figures = shortfalls(Empirical(sample), np.array([0.2]), 0.95)
+        found.append([figures["value"][0], figures["mcse"][0]])
+    values, errors = np.transpose(found)
+    assert errors.mean() == pytest.approx(values.std(), rel=0.2)  # four standard errors

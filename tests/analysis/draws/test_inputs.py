@@ -105,3 +105,66 @@ def test_a_result_whose_draws_stay_on_disk(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(lazy.summary(), result.summary())
     xr.testing.assert_allclose(mcdist.rhat(lazy), mcdist.rhat(result))
     xr.testing.assert_allclose(mcdist.batch_means(lazy), mcdist.batch_means(result))
+
+
+SQUARE = np.random.default_rng(2).normal(size=(30, 30))
+TILTED = xr.DataArray(SQUARE, {"log_weight": (("chain", "draw"), SQUARE / 2)}, ("chain", "draw"))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: TILTED.T,
+        lambda: list(TILTED),
+        lambda: {"x": list(TILTED), "y": tuple(-TILTED)},
+        lambda: [TILTED[0, :7], xr.concat([TILTED[0, 7:], TILTED[1]], "draw"), *TILTED[2:]],
+        lambda: TILTED.rename(chain="dim_0", draw="dim_1"),
+    ],
+)
+def test_weights_stay_with_their_draws(make):
+    values, weights = SQUARE.ravel(), np.exp(SQUARE.ravel() / 2)
+    median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    assert mcdist.summary(make())["mean"].iloc[0] == pytest.approx(np.average(values, 0, weights))
+    assert mcdist.quantile(make(), 0.5)["value"].iloc[0] == median
+    with pytest.raises(mcdist.InputError, match="weighted sample"):
+        mcdist.rhat(make())
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: [TILTED[0], SQUARE[1]], "Only some chains"),
+        (lambda: [TILTED, TILTED], "one number for each draw"),
+        (lambda: {"x": list(TILTED), "y": list(TILTED[::-1])}, "differ in 'log_weight'"),
+        (lambda: [SQUARE[:, :3], SQUARE[:20, :1]], "differ in shape"),
+    ],
+)
+def test_chains_that_do_not_fit_together_are_refused(make, words):
+    with pytest.raises(mcdist.InputError, match=words):
+        mcdist.summary(make())
+
+
+def test_weighted_points_in_a_list_are_not_read_as_a_tall_array():
+    with pytest.raises(mcdist.InputError, match="one number for each draw"):
+        mcdist.quantile([TILTED[i, 0].expand_dims(side=2) for i in range(9)])
+
+
+def test_the_draws_of_a_weighted_result_say_that_they_are_unweighted():
+    job = mcdist.methods.weighted(lambda rng, n: (z := rng.normal(size=n), z - 0.5), keep=True)
+    result = run(job, 500)
+    for draws in (result.draws, result.to_datatree(), dict(result.draws)):
+        for describe in (mcdist.summary, mcdist.quantile):
+            with pytest.warns(mcdist.MonteCarloWarning, match="'log_weight' was taken for a var"):
+                describe(draws)
+    with warnings.catch_warnings(action="error"):
+        assert abs(mcdist.summary(result.draws.drop_vars("log_weight"))["mean"].item()) < 0.2
+        for draws in (result, result.draws.set_coords("log_weight")):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*carry the weights")
+                assert mcdist.quantile(draws, 0.5)["value"].item() > 0.6
+
+
+def test_a_dict_may_mix_labelled_and_plain_arrays_of_one_chain():
+    pair = xr.DataArray(DRAWS[:2].T, dims=("draw", "side"))
+    means = mcdist.summary({"a": ARRAY[2], "b": DRAWS[1], "c": pair})["mean"]
+    assert means.tolist() == pytest.approx(DRAWS.mean(axis=1)[[2, 1, 0, 1]])

@@ -265,3 +265,22 @@ def test_a_models_job_is_searched_and_weighed():
     assert max(scores(found, "missing", 0.5), scores(found, "mean", [0, 0.5])) < 4
     assert scores(found, "log_mass", np.log(2 * density.sum() / 1000)) < 4
     assert scores(missing_mass(draws, job), "log_mass", np.log(density.sum() / 1000)) < 4
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_climbs_may_fail_in_one_cell_of_a_sweep():
+    def init(rng, risk):
+        return rng.normal() / int(rng.random() >= risk)
+
+    job, sweep = mcdist.methods.find_modes(lambda x: -(x**2), init), {"risk": [0, 0.5]}
+    result = mcdist.run(job, 8, seed=1, sweep=sweep, on_error="record", workers=1)
+    assert result.failures and result.summary().loc["optima", "mean"].tolist() == [1, 1]
+    assert mcdist.optima(result)["starts"].sum() == 16 - len(result.failures)
+
+
+def test_the_advice_on_a_table_of_cells_is_a_selection_that_works():
+    job = mcdist.Chains(lambda rng, x, a, b: rng.normal(), 0.0, warmup=0)
+    result = mcdist.run(job, 5, seed=1, sweep=[{"a": 1, "b": 2}, {"a": 2, "b": 2}], workers=1)
+    with pytest.raises(InputError, match=r"result.draws.isel\(cell=0\)"):
+        missing_mass(result)
+    assert result.draws.isel(cell=0)["x"].dims == ("chain", "draw")
