@@ -12,9 +12,8 @@ import warnings
 from functools import partial
 
 import numpy as np
-from calibration_harness import Rate, covers, main
+from calibration_harness import Rate, ar1_paths, covers, main
 from scipy import stats
-from scipy.signal import lfilter
 
 import mcdist
 
@@ -146,9 +145,7 @@ def flag_rate(label, runs, target):
 
 
 def ar1_draws(rng, r, chains, n, columns):
-    noise = rng.standard_normal((columns, chains, n))
-    noise[..., 1:] *= np.sqrt(1 - r * r)
-    return np.moveaxis(lfilter([1], [1, -r], noise), 0, 2)
+    return np.moveaxis(ar1_paths(rng, r, (columns, chains, n)), 0, 2)
 
 
 def healthy(repeats):

@@ -6,12 +6,12 @@ Each target has modes of one shape, shifted and scaled. A score is an estimate's
 truth in its own standard errors, so honest scores have a root mean square near 1.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from calibration_harness import chosen
 
 import mcdist
 
@@ -98,14 +98,9 @@ def row(case, repeats):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(epilog=f"rows: {' '.join(CASES)}")
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--repeats", type=int, default=20)
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(CASES):
-        parser.error(f"there is no row {min(unknown)!r}; the rows are {' '.join(CASES)}")
+    names, repeats = chosen(CASES, 20)
     print("| target, chains x draws | right modes | trusted | weighed | worst miss ", end="")
     print("| weight scores | mean scores |\n" + "| --- " * 7 + "|")
     with warnings.catch_warnings(action="ignore", category=mcdist.MonteCarloWarning):
-        for name in options.names or CASES:
-            print(row(CASES[name], options.repeats), flush=True)
+        for name in names:
+            print(row(CASES[name], repeats), flush=True)

@@ -8,8 +8,8 @@ Most rows call the array mathematics directly, since labelling would take most o
 import sys
 
 import numpy as np
-from calibration_harness import Rate, covers, main
-from scipy import signal, special, stats
+from calibration_harness import Rate, ar1_paths, covers, main
+from scipy import special, stats
 
 import mcdist
 from mcdist.stats import stream_tests
@@ -19,12 +19,6 @@ from mcdist.stats.distributions.sample import Sample
 from mcdist.streams.addresses import Streams
 
 PROBS = np.array([0.025, 0.5])
-
-
-def ar1(rng, r, chains, length):
-    noise = rng.normal(size=(chains, length))
-    noise[:, 1:] *= np.sqrt(1 - r**2)
-    return signal.lfilter([1], [1, -r], noise, axis=1)
 
 
 def metropolis(rng, chains, length, step):
@@ -142,8 +136,12 @@ ROWS = {
     "iid": normal_target("2,000 independent", lambda rng: Sample(rng.normal(size=2000))),
     "weighted": normal_target("2,000 weighted", weighted),
     "tail": rare_tail,
-    "chains-ar": normal_target("AR(1) 0.9, 4 x 2,000", lambda g: chains(ar1(g, 0.9, 4, 2000))),
-    "chains-one": normal_target("AR(1) 0.5, 1 x 2,000", lambda g: chains(ar1(g, 0.5, 1, 2000))),
+    "chains-ar": normal_target(
+        "AR(1) 0.9, 4 x 2,000", lambda g: chains(ar1_paths(g, 0.9, (4, 2000)))
+    ),
+    "chains-one": normal_target(
+        "AR(1) 0.5, 1 x 2,000", lambda g: chains(ar1_paths(g, 0.5, (1, 2000)))
+    ),
     "chains-sticky": normal_target(
         "Metropolis accepting 16%, 4 x 2,000", lambda g: chains(metropolis(g, 4, 2000, 10))
     ),

@@ -6,13 +6,12 @@ Every chain is in one light mode. A score is an estimate's distance from the tru
 standard errors. A run is wrong if it has the wrong modes or misses a weight by over 0.02.
 """
 
-import argparse
-import fnmatch
 import time
 import warnings
 
 import numpy as np
 import search_targets as targets
+from calibration_harness import chosen
 
 import mcdist
 
@@ -82,17 +81,10 @@ def row(name, repeats):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(epilog=f"rows: {' '.join(ROWS)}")
-    parser.add_argument("names", nargs="*", default=["*"], help="rows, or patterns such as 't5*'")
-    parser.add_argument("--repeats", type=int, default=20)
-    options = parser.parse_args()
-    for pattern in options.names:
-        if not fnmatch.filter(ROWS, pattern):
-            parser.error(f"no row matches {pattern!r}; the rows are {' '.join(ROWS)}")
+    names, repeats = chosen(ROWS, 20)
     print("| target | runs | every basin hit | right modes | trusted | trusted and wrong ", end="")
     print("| worst miss | weight scores | mean scores | log mass scores | seconds a run |")
     print("| --- " * 11 + "|")
     with warnings.catch_warnings(action="ignore", category=mcdist.MonteCarloWarning):
-        for name in ROWS:
-            if any(fnmatch.fnmatch(name, pattern) for pattern in options.names):
-                print(row(name, options.repeats), flush=True)
+        for name in names:
+            print(row(name, repeats), flush=True)

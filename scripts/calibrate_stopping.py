@@ -6,11 +6,11 @@ Each repeat is one cell of a sweep without common random numbers. The last row i
 purpose, by stopping as soon as the mean lies more than two errors from the truth, and must fail.
 """
 
-import argparse
 import sys
 import warnings
 
 import numpy as np
+from calibration_harness import chosen
 
 import mcdist
 from mcdist import Precision
@@ -72,11 +72,8 @@ def show(name, truth, low, high, n):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=300)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
-    options = parser.parse_args()
-    repeats, cases = options.repeats, {name: CASES[name] for name in options.cases or CASES}
+    names, repeats = chosen(CASES, 300)
+    cases = {name: CASES[name] for name in names}
     warnings.simplefilter("ignore", mcdist.MonteCarloWarning)
     good = [show(k, truth, *stopped(job, rule, repeats)) for k, (job, rule, truth) in cases.items()]
     return not all(good) or show("broken on purpose", 0.0, *peeking(repeats))

@@ -6,6 +6,8 @@ python scripts/calibrate_weighted.py [ROW ...] [--repeats 1000]
 import sys
 
 import numpy as np
+from calibrate_methods import BRIDGE
+from calibrate_methods import bridge as shortest
 from calibration_harness import Rate, covers, main
 from scipy import integrate, special, stats
 
@@ -41,17 +43,13 @@ def rates(label, job, n, repeats, truths, flagged=SELDOM):
 
 
 def bridge(repeats):
-    def shortest(u):
-        t1, t2, t3, t4, t5 = (u * [1, 2, 3, 1, 2]).T
-        return np.minimum.reduce([t1 + t4, t1 + t3 + t5, t2 + t3 + t4, t2 + t5])
-
     v = np.array([1.3, 1.1, 1.1, 1.3, 1.1])
     proposal = (
         lambda rng, n: rng.random((n, 5)) ** (1 / v),
         lambda u: np.log(v * u ** (v - 1)).sum(1),
     )
     job = methods.importance(shortest, lambda u: np.zeros(len(u)), proposal)
-    yield from rates("bridge, Beta proposals", job, 4000, repeats, {"x": 1339 / 1440})
+    yield from rates("bridge, Beta proposals", job, 4000, repeats, {"x": BRIDGE})
 
 
 def tilt(repeats):

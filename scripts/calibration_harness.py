@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.signal import lfilter
 
 import mcdist
 
@@ -50,21 +51,34 @@ def covers(table, truth):
     return ((table["ci_low"] <= truth) & (truth <= table["ci_high"])).to_numpy()
 
 
-def main(rows: Mapping[str, Callable[[int], Iterable[Rate]]], argv=None):
-    """Print the rows that the command line names as Markdown. Returns 1 if any missed."""
-    parser = argparse.ArgumentParser(epilog=f"rows: {' '.join(rows)}")
+def ar1_paths(rng, r, shape):
+    """Stationary chains of variance 1, along the last axis."""
+    noise = rng.standard_normal(shape)
+    noise[..., 1:] *= np.sqrt(1 - r * r)
+    return lfilter([1], [1, -r], noise)
+
+
+def chosen(rows, repeats, argv=None):
+    """The names of the rows that the command line asks for, and its repeats or else these."""
+    parser = argparse.ArgumentParser(epilog=f"rows: {', '.join(rows)}")
     parser.add_argument("names", nargs="*", default=["*"], help="rows, or patterns such as 'ar*'")
-    parser.add_argument("--repeats", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=repeats)
     options = parser.parse_args(argv)
     for pattern in options.names:
         if not fnmatch.filter(rows, pattern):
-            parser.error(f"no row matches {pattern!r}; the rows are {' '.join(rows)}")
+            parser.error(f"no row matches {pattern!r}; the rows are {', '.join(rows)}")
+    names = [name for name in rows if any(fnmatch.fnmatch(name, p) for p in options.names)]
+    return names, options.repeats
+
+
+def main(rows: Mapping[str, Callable[[int], Iterable[Rate]]], argv=None):
+    """Print the rows that the command line names as Markdown. Returns 1 if any missed."""
+    names, repeats = chosen(rows, 1000, argv)
     print("| case | trials | mcdist | target | beside |\n| --- | --- | --- | --- | --- |")
     passed = True
     with warnings.catch_warnings(action="ignore", category=mcdist.MonteCarloWarning):
-        for name, row in rows.items():
-            if any(fnmatch.fnmatch(name, pattern) for pattern in options.names):
-                for rate in row(options.repeats):
-                    print(rate, flush=True)
-                    passed &= bool(rate.passed)
+        for name in names:
+            for rate in rows[name](repeats):
+                print(rate, flush=True)
+                passed &= bool(rate.passed)
     return int(not passed)
