@@ -120,7 +120,7 @@ def _weights(name: Any, value: Any) -> dict[str, Any]:
     """The coordinates that make a weighted sample, which turning `value` into an array drops."""
     alone = isinstance(value, xr.DataArray)
     parts = [value] if alone else value if isinstance(value, list | tuple) else []
-    found = {}
+    found: dict[str, Any] = {}
     for key in (LOG_WEIGHT, "shrinkage"):
         own = [part[key] for part in parts if isinstance(part, xr.DataArray) and key in part.coords]
         if not own or (key != LOG_WEIGHT and not found):

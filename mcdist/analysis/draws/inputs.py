@@ -207,8 +207,9 @@ def warn_of_weights(x: Any) -> None:
                 "so estimates are unweighted. Open the file with mcdist.read_chains to use them."
             )
         return
-    x = _unwrap(x) if has_groups(x) else x
-    if isinstance(x, Mapping) and LOG_WEIGHT in getattr(x, "data_vars", x):
+    draws = _unwrap(x) if has_groups(x) else x
+    named = isinstance(draws, Mapping) and LOG_WEIGHT in getattr(draws, "data_vars", draws)
+    if named and not sampler_stats(x):  # in a sampler's output it is a parameter of the model
         warn(
             f"{LOG_WEIGHT!r} was taken for a variable, so estimates are unweighted. For the draws "
             "of a weighted result, pass the result itself. To use other weights, make them a "
