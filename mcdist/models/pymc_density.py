@@ -76,6 +76,8 @@ class Graphs:
     def _compile(self, inputs: list[Any], outputs: list[Any], mode: str) -> Any:
         with self.model, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Cannot cache compiled function")
+            # Numba's code does not use it, and a warning from a worker would fail the run's check.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             function = pm.compile(inputs, outputs, mode=mode, on_unused_input="ignore")
         if any(isinstance(var.get_value(), np.random.Generator) for var in function.get_shared()):
             raise InputError(

@@ -1,6 +1,7 @@
 """`from_pymc` on one conjugate model, since each model takes seconds to compile."""
 
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -192,6 +193,18 @@ def test_transforms_may_depend_on_other_variables(uncompiled):
 def test_bad_data_are_named(job, params, words):
     with pytest.raises(mcdist.InputError, match=words):
         mcdist.run(job, 10, workers=1, params=params)
+
+
+def test_pytensors_lack_of_blas_is_no_warning_of_the_job(monkeypatch):
+    def compiled(*arguments, real=pm.compile, **options):
+        warnings.warn("PyTensor could not link to a BLAS installation.", stacklevel=1)
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(pm, "compile", compiled)
+    with pm.Model(), warnings.catch_warnings(record=True, action="always") as seen:
+        pm.Normal("x")
+        from_pymc()._density({})
+    assert not [warning for warning in seen if "BLAS" in str(warning.message)]
 
 
 def test_bad_models_are_named(model):
