@@ -22,8 +22,8 @@ def correlation(x, y, axis):
 job = bootstrap(correlation, (dose, response), paired=True)
 
 if __name__ == "__main__":
-    # Resample until the standard error and the intervals' ends are known to 0.005.
-    print(mcdist.run(job, 10**6, seed=1, until=mcdist.Precision(atol=0.005)))
+    # Resample until the standard error and the intervals' ends are known to 0.01.
+    print(mcdist.run(job, 10**6, seed=1, until=mcdist.Precision(atol=0.01)))
 
     test = permutation_test(correlation, (dose, response), permute="pairings")
     print(mcdist.run(test, 9999, seed=1))

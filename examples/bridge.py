@@ -15,5 +15,5 @@ def shortest_path(rng, n):
 job = mcdist.IID(shortest_path)
 
 if __name__ == "__main__":
-    print(mcdist.run(job, 10**7, seed=1))
+    print(mcdist.run(job, 10**6, seed=1))
     print(f"The exact mean is 1339/1440 = {1339 / 1440:.5f}.")

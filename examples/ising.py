@@ -55,5 +55,7 @@ job = mcdist.Chains(step, init, warmup=500, observe=measure)
 
 if __name__ == "__main__":
     sweep = {"temperature": [1.6, 2.0, 2.6, 3.2]}
-    result = mcdist.run(job, 2000, seed=1, sweep=sweep, workers=1)
-    print(result.summary()[["mean", "mcse", "ess_bulk", "rhat"]])
+    until = mcdist.Precision(atol=0.01, each_cell=True)
+    result = mcdist.run(job, 100_000, seed=1, sweep=sweep, until=until, workers=1)
+    print(result.summary()[["mean", "mcse", "n"]].round(4))
+    print(result.check())

@@ -17,5 +17,5 @@ def mean_wait(rng, n, service):
 job = mcdist.IID(mean_wait)
 
 if __name__ == "__main__":
-    result = mcdist.run(job, 10**5, seed=1, sweep={"service": [0.79, 0.8, 0.81]})
+    result = mcdist.run(job, 20_000, seed=1, sweep={"service": [0.79, 0.8, 0.81]})
     print(result.summary(), mcdist.difference(result), mcdist.derivative(result), sep="\n\n")

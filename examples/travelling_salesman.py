@@ -57,6 +57,6 @@ job = methods.anneal(length, init, propose, apply=reverse, steps=10**6)
 if __name__ == "__main__":
     cities = np.random.default_rng(0).uniform(0, 1000, (30, 2))
     cities = read_cities(sys.argv[1]) if sys.argv[1:] else cities
-    result = mcdist.run(job, 20, seed=1, params={"distance": distances_between(cities)})
+    result = mcdist.run(job, 10, seed=1, params={"distance": distances_between(cities)})
     print(result)
     print("The best tour:", mcdist.optima(result)["x"].values[0])
