@@ -7,7 +7,15 @@ watch: [README.md, examples, mcdist]
 
 nav:
   - Home: index.md
-  - Guide:
+  - Tutorial: tutorial.md
+  - Coming from another tool: coming-from.md
+  - Whole examples:
+      - A simulation study: studies.md
+      - A queueing model: queue.md
+      - A Bayesian model: bayesian.md
+      - A lattice model: lattice.md
+      - A risk tail: risk.md
+  - Running:
       - Running jobs: running.md
       - Stores and clusters: clusters.md
       - Sweeps: sweeps.md
@@ -19,7 +27,6 @@ nav:
   - Statistics:
       - Checks: checks.md
       - Findings: findings.md
-      - Simulation studies: studies.md
       - Variance reduction: methods.md
       - Importance sampling: importance.md
       - Resampling: resampling.md

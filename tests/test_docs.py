@@ -1,4 +1,4 @@
-"""The docs' code and the examples run, and the docs' links lead somewhere."""
+"""The docs' code and the examples print what is shown, and the docs' links lead somewhere."""
 
 import os
 import re
@@ -11,6 +11,18 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_CODE = [page for page in PAGES if re.search("(?<!-->\n)```python", page.read_text())]
+SHOWN_WHOLE = {"README", "tutorial", "studies", "queue", "risk"}
+SHOWN_ON = {"ising": "lattice.md"}
+# A page's commands run in its own process, which saves importing the libraries for each.
+COMMAND = """
+def _mcdist(line):
+    from mcdist.cli import main
+    try:
+        main(line.split())
+    except SystemExit as end:
+        assert not end.code, line
+"""
 NEEDS_SLURM = {"slurm_cluster.py"}
 APART = {"pumps", "pymc_queue"}  # each has a test of its answers, below or in tests/models
 EXAMPLES = [
@@ -18,9 +30,40 @@ EXAMPLES = [
 ]
 
 
-def code_of(text):
-    blocks = re.findall(r"(<!-- not run -->\n+)?```python\n(.*?)```", text, flags=re.DOTALL)
-    return "\n".join(code for skipped, code in blocks if not skipped)
+def blocks_of(text):
+    """The language, file name and text of each fenced block that is not marked as not run."""
+    fenced = r'(<!-- not run -->\n+)?```(\w+)(?: title="(.*?)")?\n(.*?)```'
+    return [rest for skipped, *rest in re.findall(fenced, text, flags=re.DOTALL) if not skipped]
+
+
+def tidy(output):
+    """Without trailing spaces, and without digests, which depend on the kind of processor."""
+    return re.sub(r" +$|(?<=^digest) \w{64}", "", output, flags=re.MULTILINE)
+
+
+def assert_shown(blocks, output):
+    """What the blocks show as output was printed, in that order."""
+    rest = tidy(output)
+    for language, _, text in blocks:
+        if language in ("text", "console"):
+            for shown in filter(None, re.split(r"(?m)^\$ .*\n", tidy(text))):
+                assert shown in rest
+                rest = rest.partition(shown)[2]
+
+
+def follow(text, folder, whole):
+    """Run a page's Python. If `whole`, run its commands too, and compare what it shows."""
+    script = [COMMAND] if whole else []
+    for language, name, code in (blocks := blocks_of(text)):
+        if name:
+            (folder / name).write_text(code)
+        elif language == "python":
+            script.append(code)
+        elif language == "console" and whole:
+            script += [f"_mcdist({line!r})" for line in re.findall(r"(?m)^\$ mcdist (.*)", code)]
+    (folder / "page.py").write_text("\n".join(script))
+    output = run_script(folder / "page.py", folder).stdout
+    assert_shown(blocks if whole else [], output)
 
 
 def run_script(path, folder):
@@ -32,16 +75,22 @@ def run_script(path, folder):
     return done
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_a_pages_code_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text(code_of(page.read_text()))
-    run_script(tmp_path / "page.py", tmp_path)
+    follow(page.read_text(), tmp_path, page.stem in SHOWN_WHOLE)
 
 
-def test_the_harness_sees_broken_code(tmp_path):
-    (tmp_path / "page.py").write_text(code_of("```python\nimport mcdist\nmcdist.absent\n```"))
-    with pytest.raises(AssertionError, match="absent"):
-        run_script(tmp_path / "page.py", tmp_path)
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("```python\nimport mcdist\nmcdist.absent\n```", "absent"),
+        ("```python\nprint(1)\n```\n```text\nanother\n```", "another"),
+        ("```console\n$ mcdist --absent\n```", "absent"),
+    ],
+)
+def test_the_harness_sees_a_broken_page(text, named, tmp_path):
+    with pytest.raises(AssertionError, match=named):
+        follow(text, tmp_path, whole=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -59,7 +108,10 @@ def test_links_lead_to_files_and_headings(page):
 
 @pytest.mark.parametrize("path", [p for p in EXAMPLES if p.stem not in APART], ids=lambda p: p.name)
 def test_an_example_runs(path, tmp_path):
-    assert run_script(path, tmp_path).stdout.strip()
+    output = run_script(path, tmp_path).stdout
+    assert output.strip()
+    if page := SHOWN_ON.get(path.stem):
+        assert_shown(blocks_of((ROOT / "docs" / page).read_text()), output)
 
 
 def test_the_main_job_matches_quadrature(tmp_path):
