@@ -83,8 +83,10 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-_.,()=]+'
   - mkdocstrings:
+      custom_templates: scripts/manual/templates
       handlers:
         python:
           options:
