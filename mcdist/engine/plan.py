@@ -74,7 +74,7 @@ def plan(
     ]
     job._check(cells[0])
 
-    own = OwnParams()
+    own = OwnParams(job)
 
     def prepared(cell: int) -> Job:
         def pilot(index: int) -> np.random.Generator:

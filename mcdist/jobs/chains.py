@@ -13,9 +13,10 @@ from mcdist.errors import InputError, OutputError
 from mcdist.jobs.base import Coords, Dims, Job, check_call
 from mcdist.jobs.hazards import generators, in_state
 from mcdist.jobs.introspection import is_foreign, reachable, shares
+from mcdist.jobs.params import accepted
 from mcdist.jobs.seeding import global_generators
 from mcdist.jobs.stepping.sampler import Sampler, Setting
-from mcdist.jobs.stepping.step_functions import accepted, bind, check_params, group_size, is_step
+from mcdist.jobs.stepping.step_functions import bind, check_params, group_size, is_kernel, is_step
 from mcdist.records.hazard_messages import VIEW
 
 MAX_CHAINS = 10**6
@@ -146,7 +147,7 @@ class Chains(Job):
 
     def _check(self, params: Mapping[str, Any]) -> None:
         check_params(self._step, params, self._init, self._observe)
-        if callable(self._step) and not hasattr(self._step, "sampler"):
+        if not is_kernel(self._step):
             hint = "To sample from a log density, pass mcdist.kernels.RandomWalk(logp)."
             check_call(self._step, "step(rng, state)", 2, accepted(self._step, params), hint)
         if callable(self._init):

@@ -25,17 +25,22 @@ def generators(reached: list[Any]) -> list[Any]:
     return [item for item in reached if isinstance(item, GENERATORS)]
 
 
+def captured(reached: list[Any]) -> list[Any]:
+    """The generators that have a state of their own, apart from the global ones."""
+    return [
+        item
+        for item in generators(reached)
+        if not isinstance(item, random.SystemRandom)
+        and not any(item is other for other in global_generators())
+    ]
+
+
 class Watch:
     """The generators that a job could use by mistake. The global ones are not, if `seeded`."""
 
     def __init__(self, reached: list[Any], seeded: bool) -> None:
         self._seeded = seeded
-        self._captured = [
-            item
-            for item in generators(reached)
-            if not isinstance(item, random.SystemRandom)
-            and not any(item is other for other in global_generators())
-        ]
+        self._captured = captured(reached)
 
     def states(self) -> list[tuple[str, Any]]:
         """Each generator's warning and present state."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dis
 import functools
 import gc
 import hashlib
@@ -79,6 +80,11 @@ def codes(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from codes(constant)
 
 
+def names_in(code: types.CodeType) -> dict[str, None]:
+    """The globals and attributes that some code spells out, in order."""
+    return {name: None for one in codes(code) for name in one.co_names}
+
+
 def _function_parts(fn: types.FunctionType) -> Iterator[Any]:
     held = [*(fn.__defaults__ or ()), *(fn.__kwdefaults__ or {}).values()]
     for cell in fn.__closure__ or ():
@@ -86,10 +92,8 @@ def _function_parts(fn: types.FunctionType) -> Iterator[Any]:
             held.append(cell.cell_contents)
         except ValueError:  # a variable that was never assigned
             continue
-    names: dict[str, None] = {}
-    if is_users(fn):
-        names = {name: None for code in codes(fn.__code__) for name in code.co_names}
-        held += [fn.__globals__[name] for name in names if name in fn.__globals__]
+    names = names_in(fn.__code__) if is_users(fn) else {}
+    held += [fn.__globals__[name] for name in names if name in fn.__globals__]
     modules = set()
     for item in held:
         yield item
@@ -123,7 +127,7 @@ def _parts(item: Any) -> Iterator[Any]:
         if is_users(item):
             yield from (v for k, v in vars(item).items() if k[:2] != "__" or callable(v))
             yield from item.__bases__
-    elif kind.__module__.startswith("numba") and hasattr(item, "py_func"):
+    elif is_compiled(item):
         yield item.py_func
     elif isinstance(item, dict | list | tuple):
         yield kind
@@ -150,6 +154,27 @@ def reachable(root: Any, code: bool = True) -> list[Any]:
                 seen.add(id(part))
                 found.append(part)
     return found
+
+
+def named_by_code(job: Any) -> set[int]:
+    """The ids of what the user's functions hold or name, and so may compare a parameter with."""
+    named = []
+    for fn in reachable(job):
+        if type(fn) is types.FunctionType and is_users(fn):
+            steps = [step for code in codes(fn.__code__) for step in dis.get_instructions(code)]
+            loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+            # An attribute may merely have the name of a global.
+            namesakes = {id(fn.__globals__.get(k)) for k in names_in(fn.__code__).keys() - loaded}
+            named += [part for part in _function_parts(fn) if id(part) not in namesakes]
+    return set(map(id, reachable(named, code=False)))
+
+
+def scipy_name(value: Any) -> str | None:
+    """The name of one of SciPy's own distributions, such as `stats.norm`, which is one object."""
+    if not type(value).__module__.startswith("scipy.stats."):
+        return None
+    name = str(getattr(value, "name", ""))
+    return name if getattr(sys.modules["scipy.stats"], name, None) is value else None
 
 
 def is_foreign(held: list[Any]) -> bool:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import copy
+import functools
 import hashlib
 import pickle
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from mcdist.jobs.hazards import GENERATORS
-from mcdist.jobs.introspection import ATOMS, is_users
+from mcdist.jobs.introspection import ATOMS, is_users, named_by_code, scipy_name
 
 MOST_COPIED = 2**28
 """An array of more bytes than this is not copied, but made read-only."""
@@ -25,8 +26,8 @@ _QUICK_SECONDS = 0.005
 class _Survey(pickle.Pickler):
     """Hashes a value's contents, and finds the parts that a copy of it should share."""
 
-    def __init__(self, value: Any) -> None:
-        self._hash = hashlib.sha256()
+    def __init__(self, value: Any, named: Callable[[], set[int]]) -> None:
+        self._hash, self._named = hashlib.sha256(), named
         self.shared: dict[int, Any] = {}
         self.nbytes = 0
         super().__init__(self, protocol=4)
@@ -48,6 +49,10 @@ class _Survey(pickle.Pickler):
             self.shared[id(obj)] = obj  # copies of a generator would all give the same numbers
         elif callable(obj) and type(obj).__module__.startswith(("numba", "jax")):
             self.shared[id(obj)] = obj  # a copy would be compiled again
+        elif type(obj).__module__.startswith("distributed."):
+            self.shared[id(obj)] = obj  # a copy of a future or a lock would have no client
+        elif scipy_name(obj) or (is_users(type(obj)) and id(obj) in self._named()):
+            self.shared[id(obj)] = obj  # the job may ask whether it was given this very object
         else:
             return NotImplemented
         return int, ()
@@ -72,8 +77,8 @@ def _by_name(definition: Any) -> bool:
 class _Copy:
     """A deep copy of one value, which can tell whether it has been changed."""
 
-    def __init__(self, original: Any) -> None:
-        self.original, self._first = original, _Survey(original)
+    def __init__(self, original: Any, named: Callable[[], set[int]]) -> None:
+        self.original, self._named, self._first = original, named, _Survey(original, named)
         self.nbytes = self._first.nbytes
         self._seconds, self._looks, self._looked = 0.0, 0, 0
         self.skipped = False  # whether a look was left out just before the last
@@ -84,7 +89,7 @@ class _Copy:
 
     def renew(self) -> None:
         self.value = self.fresh()
-        self._digest = _Survey(self.value).digest
+        self._digest = _Survey(self.value, self._named).digest
 
     def edited(self) -> bool:
         """One that is slow to hash is looked at ever more rarely."""
@@ -94,7 +99,7 @@ class _Copy:
         self.skipped, self._looked = self._looks > self._looked + 1, self._looks
         began = time.thread_time()
         try:
-            return _Survey(self.value).digest != self._digest
+            return _Survey(self.value, self._named).digest != self._digest
         except Exception:  # it has gained something that does not pickle
             return True
         finally:
@@ -108,8 +113,8 @@ class OwnParams:
     of those fit in memory.
     """
 
-    def __init__(self, apart: int = 0) -> None:
-        self._apart = apart
+    def __init__(self, job: Any, apart: int = 0) -> None:
+        self._apart, self._named = apart, functools.cache(lambda: named_by_code(job))
         self._copies: dict[tuple[int, int], _Copy | None] = {}
         self._used: dict[_Copy, str] = {}
         self.late: list[str] = []  # names whose changes may have reached work that was handed in
@@ -123,7 +128,7 @@ class OwnParams:
                 return first
         if (key := (id(value), cell)) not in self._copies:
             try:
-                self._copies[key] = _Copy(value)
+                self._copies[key] = _Copy(value, self._named)
             except Exception:
                 self._copies[key] = None
         return self._copies[key]

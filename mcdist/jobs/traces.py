@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.jobs.introspection import CACHED_FUNCTION, codes, is_users, is_users_module
+from mcdist.jobs.introspection import CACHED_FUNCTION, is_users, is_users_module, names_in
 
 _MOST_ITEMS = 1_000
 _MOST_BYTES = 2**24  # of all arrays
@@ -60,8 +60,7 @@ def _handlers() -> set[tuple[Any, logging.Handler]]:
 
 def _way_back(item: Any) -> Callable[[], None] | None:
     if type(item) is FunctionType and is_users(item):
-        names = {name for code in codes(item.__code__) for name in code.co_names}
-        return _names_back(item.__globals__, names)
+        return _names_back(item.__globals__, names_in(item.__code__))
     if type(item) is CACHED_FUNCTION:
         cached: Any = item
         return None if cached.cache_info().currsize else cached.cache_clear

@@ -1,5 +1,7 @@
 """Jobs that change their params, and `observe` functions that change the state."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,3 +90,20 @@ def test_a_librarys_object_that_init_has_just_made_is_not_copied():
     fragile = type("Grid", (), {"__module__": "pytest", "__deepcopy__": lambda self, memo: None})
     job = Chains(lambda rng, s: s, lambda rng: fragile(), observe=lambda s: s is not None, warmup=0)
     assert run(job, 9).draws["x"].all()
+
+
+class Tank:
+    level = 0
+
+
+tank = Tank()
+
+
+def test_a_param_is_copied_though_an_attribute_has_its_global_name():
+    def fill(rng, site):
+        site.tank.level += 1
+        return site.tank.level
+
+    with pytest.warns(MonteCarloWarning, match="changes its parameter 'site'"):
+        result = run(IID(fill, vectorized=False), 5, params={"site": SimpleNamespace(tank=tank)})
+    assert (result.draws["x"].values.tolist(), tank.level) == ([1] * 5, 0)

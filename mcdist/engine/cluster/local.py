@@ -21,7 +21,7 @@ from typing import Any
 
 from mcdist.engine.process import dask_draws_apart
 from mcdist.engine.runner.descendants import Stillness
-from mcdist.engine.runner.handle import THREAD_VARIABLES
+from mcdist.engine.runner.handle import environment
 
 CANNOT_START = 97
 """The exit status of a worker that never joined, and is not replaced."""
@@ -62,8 +62,7 @@ class Workers:
         self._keeper.start()
 
     def _spawn(self) -> subprocess.Popen[bytes]:
-        env = os.environ | dict.fromkeys(THREAD_VARIABLES, "1")
-        command = [sys.executable, "-P", "-c", _BOOT]
+        command, env = [sys.executable, "-P", "-c", _BOOT], environment()
         child = subprocess.Popen(command, stdin=subprocess.PIPE, env=env, start_new_session=True)
         _tell(child, [os.fspath(folder) for folder in sys.path])
         return child

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcdist.engine.cluster.on_scheduler import END
+from mcdist.engine.cluster.questions import Questions
 from mcdist.engine.runner import wire
 from mcdist.engine.runner.beacon import Call, Death
 from mcdist.engine.runner.handle import Gone, Runner
@@ -82,6 +83,7 @@ class Station:
             runner = self._take(name, owner)
             if runner.run != name:
                 runner.look_within(timeout / 10)
+                runner.answer = Questions(self.worker)
                 facts = {fact: getattr(self.worker, fact) for fact in FACTS}
                 runner.load(name, payload, facts, watch)
             answer = runner.ask(wire.TASK, [task], watch)

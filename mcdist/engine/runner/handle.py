@@ -22,7 +22,7 @@ from mcdist.engine.runner.beacon import CALL, GUARD, PID, SHARED_BYTES, STATUS, 
 from mcdist.engine.runner.descendants import Stillness, children
 from mcdist.engine.runner.guard import UNWINDING
 
-THREAD_VARIABLES = (
+_THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -37,7 +37,7 @@ class Gone(Exception):
 
 
 def environment() -> dict[str, str]:
-    found = os.environ | dict.fromkeys(THREAD_VARIABLES, "1")
+    found = os.environ | dict.fromkeys(_THREAD_VARIABLES, "1")
     found.pop("MALLOC_TRIM_THRESHOLD_", None)  # Dask's nanny sets it, and it slows NumPy
     return found
 
@@ -99,6 +99,7 @@ class Runner:
     def __init__(self) -> None:
         self.owner = ""  # the client that it serves, once it has served one
         self.run = ""  # whose job it holds
+        self.answer: Callable[[bytearray], bytes]  # the job's questions, once it has a job
         self._start()
         self._lifeline.setblocking(False)
         self.look_within(_LOOK_SECONDS)
@@ -177,7 +178,10 @@ class Runner:
         try:
             for body in bodies:
                 wire.send(self._channel, kind, body, waiting)
-            return wire.receive(self._channel, waiting)[1]
+            while (message := wire.receive(self._channel, waiting))[0] == wire.QUESTION:
+                wire.send(self._channel, wire.QUESTION, self.answer(message[1]), waiting)
+                waiting()
+            return message[1]
         except ConnectionError:
             self.close()
             raise Gone(Death(call(), self._shared[STATUS])) from None

@@ -21,7 +21,7 @@ from mcdist.engine.plan import version_changes, versions
 from mcdist.engine.runner import arrival, wire
 from mcdist.engine.runner.errors import Shipped
 from mcdist.engine.runner.listening import LogCollector, perform
-from mcdist.engine.runner.stand_in import standing_in
+from mcdist.engine.runner.stand_in import Line, standing_in
 from mcdist.jobs.tasks.handover import Unportable
 from mcdist.jobs.tasks.running import Halt
 from mcdist.records.work import Outcome
@@ -33,13 +33,15 @@ _setups: dict[str, float] = {}
 class _Guest(contextlib.ExitStack):
     """One run's job and context. Closing it puts the process back as it was."""
 
-    def __init__(self, surroundings: bytearray, payload: bytearray, beacon: memoryview) -> None:
+    def __init__(
+        self, surroundings: bytearray, payload: bytearray, beacon: memoryview, line: Line
+    ) -> None:
         super().__init__()
         environment, folder, sys.path[:], sys.argv[:], worker = pickle.loads(surroundings)
         os.environ.clear()
         os.environ.update(environment)
         os.chdir(folder)
-        self.enter_context(standing_in(worker))
+        self.enter_context(standing_in(line, worker))
         self._halt, self._logs = Halt(beacon=beacon), self.enter_context(LogCollector())
         self._fault: Unportable | None = None
         try:
@@ -110,18 +112,23 @@ def _leave() -> NoReturn:
 def _answer(channel: socket.socket, beacon: memoryview) -> None:
     channel.setblocking(True)
     me, handlers = os.getpid(), {n: signal.getsignal(n) for n in signal.valid_signals()}
-    threads = threading.active_count()
+    threads, line = threading.active_count(), Line(channel)
     while True:
-        guest = _Guest(wire.receive(channel)[1], wire.receive(channel)[1], beacon)
+        surroundings, payload = wire.receive(channel)[1], wire.receive(channel)[1]
+        with line:
+            guest = _Guest(surroundings, payload, beacon, line)
+        del payload
         wire.send(channel, wire.LOAD, b"")
         while (message := wire.receive(channel))[0] == wire.TASK:
-            answer = guest.answer(message[1])
+            with line:
+                answer = guest.answer(message[1])
             if os.getpid() != me:  # a copy that the job forked, and did not end
                 os._exit(0)
             _flush()
             wire.send(channel, wire.TASK, answer)
             del answer, message
-        guest.close()
+        with line:
+            guest.close()
         del guest
         if hasattr(signal, "alarm"):
             signal.alarm(0)

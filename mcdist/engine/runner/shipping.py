@@ -26,7 +26,7 @@ from mcdist.engine.runner import arrival
 from mcdist.engine.runner.context import Context
 from mcdist.engine.runner.outlines import imported_by, imports_of, lineage, outline, quoted_names
 from mcdist.errors import InputError, warn
-from mcdist.jobs.introspection import CACHED_FUNCTION, codes, is_users_module
+from mcdist.jobs.introspection import CACHED_FUNCTION, is_users_module, names_in, scipy_name
 from mcdist.jobs.seeding import global_generator, global_generators
 from mcdist.jobs.tasks.program import Program
 
@@ -34,13 +34,12 @@ MOST_BYTES = 2**31
 
 _LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
 _IMPORT_SYSTEMS = {"__builtins__", "__cached__", "__loader__", "__path__", "__spec__"}
-_GET_WORKER = "distributed.worker", "get_worker"
 _DISPATCHING = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
 _registering = threading.RLock()  # the list of modules is shared by all threads
 
 
 @contextlib.contextmanager
-def _by_value() -> Iterator[dict[str, ModuleType]]:
+def by_value() -> Iterator[dict[str, ModuleType]]:
     """The user's modules, whose functions and classes are meanwhile pickled whole."""
     modules = {
         name: module
@@ -148,8 +147,8 @@ class _Pickler(cloudpickle.Pickler):
             return global_generator, (self._generators[id(obj)],)
         if obj is os.environ:  # a copy would carry the caller's secrets
             return arrival.member, ("os", "environ")
-        if kind is FunctionType and (obj.__module__, obj.__name__) == _GET_WORKER:
-            return arrival.member, ("distributed", "get_worker")  # see `stand_in`
+        if name := scipy_name(obj):
+            return arrival.member, ("scipy.stats", name)
         if kind in _LOCKS and (self.shallow or id(obj) in self.locks):
             self.locks.add(id(obj))
             return _LOCKS[kind], ()
@@ -198,8 +197,8 @@ class _Pickler(cloudpickle.Pickler):
 
     def _function(self, fn: FunctionType, reduced: Any) -> Any:
         """cloudpickle's form of a function, with its module's namespace for a copy of it."""
-        names = {name for code in codes(fn.__code__) for name in code.co_names}
-        self.names |= names
+        names = names_in(fn.__code__)
+        self.names.update(names)
         self.wanted += imported_by(fn.__code__, fn.__globals__.get("__package__"))
         home = fn.__globals__.get("__name__", "")
         if home not in self.modules or vars(self.modules[home]) is not fn.__globals__:
@@ -232,7 +231,7 @@ def _mapping(array: np.ndarray) -> Any:
 
 
 def _pickled(program: Program, local: bool) -> _Pickler:
-    with _by_value() as modules:
+    with by_value() as modules:
         with contextlib.suppress(Exception):
             (pickler := _Pickler(modules, local, careful=False)).dump_all(program)
             return pickler

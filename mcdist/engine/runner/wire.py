@@ -7,6 +7,8 @@ import struct
 from collections.abc import Callable
 
 LOAD, TASK, END = b"L", b"T", b"E"
+QUESTION = b"Q"
+"""From the job to the worker, which answers while it waits for the end of a load or a task."""
 
 _HEADER = struct.Struct("<cQ")
 Waiting = Callable[[], None]

@@ -11,13 +11,14 @@ import sys
 import threading
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mcdist.errors import OutputError
 from mcdist.jobs.introspection import is_compiled as is_compiled
+from mcdist.jobs.introspection import names_in
 
 Function = Callable[..., Any]
 F = TypeVar("F", bound=Function)
@@ -74,18 +75,11 @@ def caller(fn: Function, leading: int, names: Sequence[str], taken: Mapping[str,
     return call
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
-
-
 def _held(fn: Function) -> list[Any]:
     """What a function takes from its closure, its defaults and its globals."""
     held = [cell.cell_contents for cell in fn.__closure__ or ()]
     held += fn.__defaults__ or ()
-    return held + [fn.__globals__[n] for n in _names(fn.__code__) if n in fn.__globals__]
+    return held + [fn.__globals__[n] for n in names_in(fn.__code__) if n in fn.__globals__]
 
 
 def _is_helper(value: Any) -> bool:

@@ -10,18 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.errors import InputError, OutputError
-from mcdist.jobs.params import accepted, with_params
+from mcdist.errors import OutputError
+from mcdist.jobs.params import accepted, check_taken, with_params
 from mcdist.jobs.stepping import compiled
 from mcdist.jobs.stepping.loops import NO_STATE, CompiledLoop, at_step
 from mcdist.jobs.stepping.observing import Observer
 from mcdist.jobs.stepping.sampler import Sampler, Setting, StepFailure, Stretch
 from mcdist.records.outputs import Arrays, snapshot, stack
 
-__all__ = ["accepted", "as_move", "bind", "check_params", "group_size", "is_step", "one_chain"]
 
-
-def _is_kernel(obj: Any) -> bool:
+def is_kernel(obj: Any) -> bool:
     """A kernel offers itself by its methods `_sampler`, `_group_size` and `functions`."""
     return not isinstance(obj, type) and all(
         callable(getattr(obj, name, None)) for name in ("_sampler", "_group_size", "functions")
@@ -30,29 +28,23 @@ def _is_kernel(obj: Any) -> bool:
 
 def is_step(obj: Any) -> bool:
     """Whether `obj` is a kernel or could be a step function."""
-    return _is_kernel(obj) or (callable(obj) and not isinstance(obj, type))
+    return is_kernel(obj) or (callable(obj) and not isinstance(obj, type))
 
 
 def group_size(step: Any, chains: int) -> int:
     """How many of `chains` chains move in lockstep."""
-    return step._group_size(chains) if _is_kernel(step) else 1
+    return step._group_size(chains) if is_kernel(step) else 1
 
 
 def check_params(step: Any, names: Iterable[str], *others: Any) -> None:
     """Refuse a parameter that neither `step` nor any of `others` (init, observe) takes."""
-    params = dict.fromkeys(names)
-    functions = [*(step.functions() if _is_kernel(step) else [step]), *filter(callable, others)]
-    taken = {name for fn in functions for name in accepted(fn, params)}
-    if unused := [name for name in params if name not in taken]:
-        raise InputError(
-            f"None of the job's functions takes the parameter {unused[0]!r}. "
-            "Check its spelling, or add it to the arguments of the function that needs it."
-        )
+    functions = step.functions() if is_kernel(step) else [step]
+    check_taken(dict.fromkeys(names), [*functions, *others])
 
 
 def bind(step: Any, setting: Setting) -> Sampler:
     """The sampler for a kernel or a step function. Each function gets the params it names."""
-    if _is_kernel(step):
+    if is_kernel(step):
         return step._sampler(setting)
     observer, call = Observer.of(setting), with_params(step, setting.params)
     if not compiled.is_compiled(step):

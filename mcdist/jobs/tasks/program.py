@@ -56,7 +56,7 @@ class Program:
         self._cells: dict[int, Any] = {}
         self.warm = False  # whether it has done a batch in this process
         self._seconds = 0.0  # of tasks in this process
-        self._own = OwnParams(apart=spec.cells if spec.kind == "chains" else 0)
+        self._own = OwnParams(jobs[0], apart=spec.cells if spec.kind == "chains" else 0)
         self._edited: set[str] = set()  # params that an IID job changes, and so gets anew each call
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -422,8 +422,71 @@ def test_get_worker_tells_where_the_job_is(cluster):
 
     ports = [int(address.rpartition(":")[2]) for address in cluster[0].nthreads()]
     assert mcdist.run(once(look), 1, client=cluster[0]).draws["x"].item() / 5 in ports
-    with pytest.raises(AttributeError, match="'plugins' cannot be reached"):
-        mcdist.run(once(lambda rng: get_worker().plugins), 1, client=cluster[0])
+
+
+def test_what_a_plugin_put_on_the_worker_can_be_read(cluster):
+    import distributed
+
+    class Tables(distributed.WorkerPlugin):
+        def setup(self, worker):
+            self.worker, self.rates = worker, [2, 3]
+            worker.scale, worker.noise = 7, np.random.default_rng()
+
+        def teardown(self, worker):
+            del worker.scale, worker.noise
+
+    def look(rng):
+        worker = distributed.get_worker()
+        with pytest.raises(RuntimeError, match="'noise' cannot be copied.*generator"):
+            worker.noise.random()
+        worker.log_event("looked", worker.scheduler.address)
+        return worker.plugins["tables"].rates[1] * worker.scale + hasattr(worker, "absent")
+
+    cluster[0].register_plugin(Tables(), name="tables")
+    try:
+        assert mcdist.run(once(look), 1, client=cluster[0]).draws["x"].item() == 21
+    finally:
+        cluster[0].unregister_worker_plugin("tables")
+
+
+def test_a_job_may_give_its_cluster_tasks(cluster, write):
+    """The only free thread is the job's own, and no worker can import the model."""
+    import distributed
+
+    model = write(
+        nested="""
+        import dask, distributed
+        def times(data, u):
+            return sum(data) * u
+        def draw(rng, data, shift):
+            where = {"workers": [distributed.get_worker().address]}
+            with distributed.worker_client() as client:
+                x = client.submit(times, data, rng.random(), **where).result()
+            return x + dask.delayed(times)([shift.get()], 1).compute()
+        """
+    )
+    client = cluster[0]
+    params = {"data": client.scatter([[1, 2]])[0], "shift": distributed.Variable(client=client)}
+    params["shift"].set(10)
+    draws = mcdist.run(once(model.draw), 1, seed=1, params=params, client=client).draws
+    assert draws["x"].item() == 3 * mcdist.stream(1, 0).random() + 10
+    here = once(lambda rng, data, shift: data.result()[1] + shift.get())
+    assert mcdist.run(here, 1, params=params, workers=1).draws["x"].item() == 12
+
+
+def test_a_param_is_still_the_object_that_the_code_names(both):
+    from scipy import stats
+
+    class Rule:
+        pass
+
+    first, second = Rule(), Rule()
+
+    def which(rng, rule, law):
+        return 2 * (rule is first) + (law == stats.norm)
+
+    sweep = {"rule": {"a": first, "b": second}, "law": {"n": stats.norm, "e": stats.expon}}
+    assert both(once(which), 1, sweep=sweep).draws["x"].values.ravel().tolist() == [3, 2, 1, 0]
 
 
 def test_pytorch_is_seeded_and_keeps_its_default_type(both):

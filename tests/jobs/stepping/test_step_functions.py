@@ -6,8 +6,9 @@ from kernel_targets import assert_cuts_do_not_show, in_pieces, run
 
 import mcdist
 from mcdist.errors import InputError, OutputError
+from mcdist.jobs.params import accepted
 from mcdist.jobs.stepping.sampler import StepFailure
-from mcdist.jobs.stepping.step_functions import accepted, check_params, is_step
+from mcdist.jobs.stepping.step_functions import check_params, is_step
 
 
 def count(rng, x):
