@@ -105,7 +105,7 @@ class Driver:
         """Do all that the ledger lacks, unless stopped. Returns whether it was all done."""
         self.schedule = schedule = Schedule(self.ledger, self.pace, self.shard)
         placement, schedule.whole = self.placement, self._whole
-        if self.resumer and (size := self.resumer.wants_probe(bool(schedule.left))):
+        if self.resumer and (size := self.resumer.identity.wants_probe(bool(schedule.left))):
             schedule.probe(size)
             self._rehearsed = True
         if (
@@ -286,7 +286,7 @@ class Driver:
         if task.probe and not task.spans and task.spare:
             check_room(self.spec, self._room, outcome.draw_bytes)
         elif task.probe and self.resumer and not broken and outcome.fingerprint:
-            self.resumer.judge(outcome.fingerprint, outcome.seconds)
+            self.resumer.identity.judge(outcome)
         if self.resumer:
             self.resumer.check_disk(outcome)
         for work in () if task.spare else outcome.works:

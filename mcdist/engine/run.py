@@ -70,26 +70,29 @@ def run(
 
     Parameters
     ----------
-    job : IID, Chains, or what a function in `mcdist.methods` returns
+    job : IID or Chains
+        What to compute. The functions of `mcdist.methods` and `mcdist.models` also return jobs.
     n : int or callable
         Samples for an IID job, or kept draws a chain. With `until`, the most. ``1e8`` is accepted.
         A function is given the swept parameters that it names, and returns that cell's n.
     seed : int, optional
         From 0 to 2**128 - 1. By default the store's, or else fresh; see `Result.seed`.
     params : dict, optional
-        Keyword arguments for the job's functions.
+        Keyword arguments for the job's functions, which are given copies of them.
     sweep : dict, DataFrame or list of dicts, optional
         A dict of lists runs every combination, and each name is a dimension. A table runs each
         row, along the dimension ``cell``. Values are numbers, strings or ``{"label": object}``.
     common : bool
         Give each cell of the sweep the same streams, which sharpens differences between cells.
-    rng, streams : str
-        The bit generator, and "spawn" or "jump": see `mcdist.stream`.
+    rng : str
+        The name of the bit generator: see `mcdist.stream`.
+    streams : {"spawn", "jump"}
+        How each stream is made from the seed: see `mcdist.stream`.
     workers : int, optional
         1 runs in this process, and k starts a private cluster of k processes. By default the
         active Dask client is used; without one, the run starts here and moves to a local cluster
         once it proves long enough.
-    client : optional
+    client : Client, cluster, str or path, optional
         A Dask client or cluster, or a scheduler's address or file.
     store : path, optional
         A folder that keeps the work. The same call resumes it, and a larger n or a sweep with
@@ -112,6 +115,20 @@ def run(
         a `TimeoutError`. The job runs in other processes, even with ``workers=1``.
     retry_failed : bool
         Try again what `store` has recorded as failed. A success takes the failure's place.
+
+    Returns
+    -------
+    Result
+        The statistics, any kept draws, and all that is needed to repeat the run.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used.
+    OutputError
+        If the job returns something that cannot be recorded.
+    StoreError
+        If `store` holds another run, or cannot be read or written.
 
     Examples
     --------

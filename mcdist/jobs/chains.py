@@ -36,12 +36,12 @@ class Chains(Job):
     starts : sequence, optional
         One state a chain, in place of `init`.
     chains : int, optional
-        ``len(starts)``, or else 4.
+        The number of chains: by default ``len(starts)``, or else 4.
     warmup : int or callable
         Steps taken before the first draw. Kernels tune themselves only during these.
     thin : int or callable
-        Steps from one draw to the next. Either may be a function of the swept parameters that it
-        names, such as ``lambda L: 10 * L**2``.
+        Steps from one draw to the next. Like `warmup`, it may be a function of the swept
+        parameters that it names, such as ``lambda L: 10 * L**2``.
     observe : callable, optional
         ``observe(state)`` gives what is recorded, in place of the state or a kernel's position.
         Like `init`, it is passed those `params` that its signature names.
@@ -51,8 +51,10 @@ class Chains(Job):
         if steps take seconds.
     keep : bool
         Keep the draws as well as their statistics.
-    dims, coords : dict, optional
-        Names for the axes of one draw, as in ``{"rate": ["pump"]}``, and their labels.
+    dims : dict, optional
+        Names for the axes of one draw, as in ``{"rate": ["pump"]}``.
+    coords : dict, optional
+        Labels along those axes, as in ``{"pump": ["north", "south"]}``.
     seeding : {"generator", "global"}
         For code that cannot take `rng`. With "global", the generators of `random`, `np.random`,
         Numba and PyTorch are seeded before each start and batch, and put back afterwards.

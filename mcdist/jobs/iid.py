@@ -28,9 +28,10 @@ class IID(Job):
         Lower it if one call takes much memory or more than a few seconds.
     keep : bool, optional
         Keep the draws as well as their statistics. Off by default if vectorized, otherwise on.
-    dims, coords : dict, optional
-        Names for the axes of one sample, as in ``{"path": ["time"]}``, and their labels, as in
-        ``{"time": [0.0, 0.5, 1.0]}``.
+    dims : dict, optional
+        Names for the axes of one sample, as in ``{"path": ["time"]}``.
+    coords : dict, optional
+        Labels along those axes, as in ``{"time": [0.0, 0.5, 1.0]}``.
     seeding : {"generator", "global", "integer"}
         For code that cannot take `rng`. With "global", the generators of `random`, `np.random`,
         Numba and PyTorch are seeded before each call, and put back afterwards.

@@ -155,6 +155,11 @@ def stream(seed: int, index: int, *, rng: str = "PCG64DXSM", streams: str = "spa
         A spawned stream is seeded by ``SeedSequence(seed, spawn_key=(index,))``. A jumped one has
         the state of ``BitGenerator(seed).jumped(index)``. ``rng.spawn()`` repeats in both.
 
+    Returns
+    -------
+    numpy.random.Generator
+        A new generator, at the start of that stream.
+
     Examples
     --------
     >>> import numpy as np, mcdist

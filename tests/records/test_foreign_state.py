@@ -84,7 +84,7 @@ def test_a_library_that_the_step_imports_is_found(tmp_path, monkeypatch):
     options = {"seed": 1, "workers": 1}
     mcdist.run(job, 64, store=tmp_path / "s", **options)
     # As on a worker that has not been asked to rehearse.
-    monkeypatch.setattr("mcdist.engine.stored.resume.Resumer.wants_probe", lambda *_: 0)
+    monkeypatch.setattr("mcdist.engine.stored.identity.Identity.wants_probe", lambda *_: 0)
     monkeypatch.delitem(sys.modules, "sched")
     resumed = mcdist.run(job, 128, store=tmp_path / "s", **options)
     assert resumed.digest == mcdist.run(job, 128, **options).digest

@@ -18,13 +18,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcdist.engine.repeat.timings import is_timing, reads_clock
 from mcdist.engine.repeat.witnesses import Witness, Witnesses
 from mcdist.engine.runner.listening import perform
 from mcdist.engine.schedule import Pace
 from mcdist.jobs.seeding import globals_put_back
 from mcdist.jobs.tasks.program import Program
 from mcdist.jobs.tasks.running import REHEARSED_STEPS, Halt, place
+from mcdist.jobs.timings import timings
 from mcdist.jobs.traces import values_put_back
 from mcdist.records import hazard_messages
 from mcdist.records.work import Outcome, Span, Task, Work
@@ -129,24 +129,12 @@ class Repeater:
         if new := {f.stream: f for f in again.failures if f.stream not in witness.failed}:
             raise _Untested(f"in this process it raised {next(iter(new.values())).error}")
         far = witness.host not in ("", platform.node())
-        timings = self._timings(again, outcome.seconds)
+        timed = set(map(repr, timings(again, outcome.seconds, self.program.reached)))
         for name, first, stop in _disagreements(witness.work, again, far, span == witness.span):
-            if name not in timings:
+            if name not in timed:
                 return self._words(witness, name, first, stop)
             self.timings.add(name)
         return ""
-
-    def _timings(self, work: Work, seconds: float) -> set[str]:
-        """The outputs that report how long the work took. Some other output must vouch for it."""
-        if work.nodes is None:
-            return set()
-        moments, found = work.nodes.moments, set()
-        for name, columns in work.layout.columns.items():
-            low, high = moments.low[..., columns], moments.high[..., columns]
-            if low.size and is_timing(name, low.min(), high.max(), seconds):
-                found.add(repr(name))
-        some = 0 < len(found) < len(work.layout.variables)
-        return found if some and reads_clock(self.program.reached) else set()
 
     def _words(self, witness: Witness, names: str, first: int, stop: int) -> str:
         span = witness.span

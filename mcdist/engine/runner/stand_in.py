@@ -52,8 +52,12 @@ class Line:
             raise ValueError("A process that the job has forked cannot reach the Dask worker.")
         question = cloudpickle.dumps((what, details))
         with self._lock:
-            wire.send(self._channel, wire.QUESTION, question)
-            answer = wire.receive(self._channel)[1]
+            try:
+                wire.send(self._channel, wire.QUESTION, question)
+                answer = wire.receive(self._channel)[1]
+            except BaseException:  # as from an alarm; the answer would be read as the next order
+                self._channel.shutdown(socket.SHUT_RDWR)
+                raise
         value, error = pickle.loads(answer)
         if error is not None:
             raise error.original()

@@ -9,7 +9,7 @@ import random
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ import numpy as np
 from mcdist.engine.process import one_thread
 from mcdist.jobs.introspection import describe
 from mcdist.jobs.tasks.program import Program
+from mcdist.jobs.timings import timings
 from mcdist.records import cells, state_codec
 from mcdist.records.ledger import Effort, StateGone
 from mcdist.records.spec import Spec
@@ -35,6 +36,7 @@ class Sample:
     batches: int = 0  # computed again
     different: str = ""  # words for the first that did not agree
     error: Exception | None = None  # what the model raised there, if it gave no numbers at all
+    timed: set[str] = field(default_factory=set)  # outputs that were left out, as measured times
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,8 @@ def recheck(
         if i >= at_least and (costly or sample.batches + piece.batches > most):
             continue
         try:
-            same = agrees(program, piece, math.inf if i < at_least else deadline + seconds)
+            limit = math.inf if i < at_least else deadline + seconds
+            same = agrees(program, piece, limit, sample.timed)
         except StateGone:
             continue
         except Exception as error:
@@ -184,27 +187,69 @@ def compute(program: Program, span: Span, n: int, deadline: float = math.inf) ->
         span = dataclasses.replace(outcome.rest[0], carry=carry)
 
 
-def agrees(program: Program, piece: Piece, deadline: float = math.inf) -> bool | None:
-    """Whether the model gives a piece's stored numbers, or None if time ran out."""
+def agrees(
+    program: Program, piece: Piece, deadline: float = math.inf, timed: set[str] | None = None
+) -> bool | None:
+    """Whether the model gives a piece's stored numbers, or None if time ran out.
+
+    Outputs that prove to be measured times are not compared, and are added to `timed`.
+    """
+    began, timed = time.perf_counter(), set() if timed is None else timed
+    if (done := _again(program, piece, deadline)) is None:
+        return None
+    carry, fresh = done
+    if piece.node is None or fresh.nodes is None:
+        # Not the bytes: equal states may differ in which of their parts are one object.
+        states = (
+            state_codec.decode(data, program.handover.types) for data in (carry, piece.target.carry)
+        )
+        return len(set(map(describe, states))) == 1
+    stored = piece.node.moments
+    if np.array_equal(fresh.nodes.moments.data, stored.data, equal_nan=True):
+        return True
+    if program.spec.kind != "iid" or fresh.nodes.moments.data.shape != stored.data.shape:
+        return False
+    differing = _differing(fresh, piece.node)
+    if differing - timed:
+        if not differing <= timings(fresh, time.perf_counter() - began, program.reached):
+            return False
+        # A time that the model simulates may look the same, but it repeats.
+        if (done := _again(program, piece, deadline)) is None:
+            return None
+        timed |= differing & _differing(done[1], fresh.nodes)
+    return bool(differing) and differing <= timed
+
+
+def _again(program: Program, piece: Piece, deadline: float) -> tuple[Any, Work] | None:
+    """The state at a piece's end, and work with its one node, if it has one."""
     node = piece.node
     carry: Any = piece.mark.carry if piece.mark else None
     first = piece.stop if node is None else int(node.start[0])
-    tables: list[Nodes] = []
+    works: list[Work] = []
     for begin, end in ((piece.begin, first), (first, piece.stop)):
         at = begin
         for work in compute(program, Span(piece.track, begin, end, carry), piece.n, deadline):
             carry = work.marks[-1].carry if work.marks else carry
             reached = [mark.batch for mark in work.marks]
             at = max([at, *reached, *(work.nodes.stop.tolist() if work.nodes else ())])
-            tables += [work.nodes] if work.nodes and begin == first else []
+            works += [Work(0, work.layout, work.nodes)] if work.nodes and begin == first else []
         if at < end:
             return None
     if node is None:
-        # Not the bytes: equal states may differ in which of their parts are one object.
-        states = (
-            state_codec.decode(data, program.handover.types) for data in (carry, piece.target.carry)
-        )
-        return len(set(map(describe, states))) == 1
-    fresh = flatten(union(tables), int(node.level[0]))
-    fresh = fresh[fresh.lane == node.lane[0]]
-    return np.array_equal(fresh.moments.data, node.moments.data, equal_nan=True)
+        return carry, Work()
+    fresh = flatten(union([work.nodes for work in works if work.nodes]), int(node.level[0]))
+    return carry, Work(0, works[-1].layout, fresh[fresh.lane == node.lane[0]])
+
+
+def _differing(work: Work, other: Nodes) -> set[str]:
+    """The outputs whose statistics in `work` are not those in `other`."""
+    assert work.nodes is not None
+    a, b = (
+        np.stack([m.mean, m.sd, m.low, m.high, m.nonfinite, m.exponent])
+        for m in (work.nodes.moments, other.moments)
+    )
+    return {
+        name
+        for name, columns in work.layout.columns.items()
+        if not np.array_equal(a[..., columns], b[..., columns], equal_nan=True)
+    }

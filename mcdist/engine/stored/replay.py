@@ -193,13 +193,14 @@ def replay(program: Program, held: Held, patient: bool) -> Replay:
         return Replay(None, False, "It failed in the run, but does not now.", done.outputs)
     if done.matches is None and held.node is not None:
         piece = recheck.piece_of(spec, held.node, held.short, held.marks)
-        if patient or piece.batches * held.pace <= max(_PATIENCE_SECONDS, 1.5 * held.pace):
+        seconds = piece.effort(spec) * held.pace
+        if patient or seconds <= max(_PATIENCE_SECONDS, 1.5 * held.pace):
             done.matches = recheck.agrees(program, piece)
             done.remark = f"Compared by the statistics of {piece.words(spec)}."
         else:
             done.remark = (
                 f"The store has only the merged statistics of {piece.words(spec)}. Pass --whole "
-                f"to compute them all, in about {piece.batches * held.pace:,.0f} s."
+                f"to compute them all, in about {seconds:,.0f} s."
             )
     elif done.matches is None:
         done.remark = "The store holds no numbers for it."

@@ -1,4 +1,4 @@
-"""A run's dealings with its store: making sure that both are the same run, then adding to it."""
+"""A run's dealings with its store: taking up its work, and adding to it."""
 
 from __future__ import annotations
 
@@ -13,11 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mcdist.engine.plan import version_changes, versions
-from mcdist.engine.stored.meaning import StoredCells
-from mcdist.engine.stored.recheck import recheck
+from mcdist.engine.plan import versions
+from mcdist.engine.stored.identity import Identity, hashes
 from mcdist.errors import StoreError, warn
-from mcdist.jobs.introspection import fingerprints
 from mcdist.jobs.tasks.program import Program
 from mcdist.records import ranges
 from mcdist.records.ledger import Ledger
@@ -27,14 +25,7 @@ from mcdist.records.work import Outcome
 from mcdist.stats.streaming.tree import level_for
 
 if TYPE_CHECKING:
-    from mcdist.io.store.fingerprints import Model
     from mcdist.io.store.folder import Shard, Store
-
-# A model whose code and data look the same may still read a file that has changed. Its first batch
-# is tried again if that takes less than this, in a run with work to do and in one without.
-_CHEAP_SECONDS = {True: 60.0, False: 1.0}
-_RECHECK_SECONDS = 3.0
-_FEW_SAMPLES = 32
 
 _ORIGIN: ContextVar[dict[str, Any] | None] = ContextVar("origin", default=None)
 
@@ -63,6 +54,8 @@ def join(store: Store, program: Program) -> None:
 
 
 class Resumer:
+    """Fills the ledger from the store, and keeps the writer and the run's journal."""
+
     def __init__(
         self,
         store: Store,
@@ -78,35 +71,25 @@ class Resumer:
 
         self.store, self.program, self.ledger, self.goals = store, program, ledger, goals
         self.journals = store.journals(shard)
-        # With the values of the store's first cell, so that other cells do not seem other data.
-        fixed = {k: v for k, v in program.params[0].items() if k not in store.spec.sweep}
-        self._source = fingerprints([program.jobs[0], fixed | store.first.design.labels(0)])
-        self._objects = {
-            f"{name}={label}": "".join(fingerprints(held).values())
-            for (name, label), held in program.objects.items()
-        }
-        self._changes = version_changes(store.plan["versions"], versions())
-        self._probe_size = 0  # until the model is first looked at
-        entries: dict[str, Any] = entry(goals) | {"versions": versions(), "source": self._source}
-        if self._objects:
-            entries["objects"] = self._objects
+        source, objects = hashes(store, program)
+        entries: dict[str, Any] = entry(goals) | {"versions": versions(), "source": source}
+        if objects:
+            entries["objects"] = objects
         if origin := _ORIGIN.get():
             entries["origin"] = origin
         self.writer = Writer(store, ledger.kept_draws, interval, shard, entries)
         if retry and (failed := self._failures(shard)):
             self.writer.retry(failed)
-        self._mending = retry or bool(self.writer.journal["retries"])
         self._disk_checked = not store.spec.keep
         ledger.fill(store.works(thorough=True, shard=shard))
         ledger.grown = store.grown
         self.writer.shapes |= set(ledger.shapes.values())
-        # Fixed now: another process may give a new store its fingerprint at any moment.
-        self._model = store.model
+        self.identity = Identity(store, program, ledger, self.writer, self.journals, retry)
         if store.faults:
             warn(f"{store.fault_text()} That work will be computed again.")
-        if self._changes:
+        if changes := self.identity.changes:
             warn(
-                f"The store {store.path} was begun with other library versions ({self._changes}). "
+                f"The store {store.path} was begun with other library versions ({changes}). "
                 "The result may not have the bits of one unbroken run."
             )
 
@@ -151,98 +134,6 @@ class Resumer:
                 f"{free / 1e9:,.3g} GB is free. The run will stop when the disk is full. Use "
                 f"keep=False, {'thin, ' * (spec.kind == 'chains')}a smaller n, or another disk."
             )
-
-    def _familiar(self, keys: tuple[str, ...] = ("code", "data")) -> bool:
-        """Whether this code and data have written to the store before."""
-        known = [self._model or {}, *(journal.get("source", {}) for journal in self.journals)]
-        return any(all(one.get(key) == self._source[key] for key in keys) for one in known)
-
-    def _fingerprint(self, numbers: str, seconds: float) -> Model:
-        return {"numbers": numbers, "n": self._probe_size, "seconds": seconds} | self._source
-
-    def wants_probe(self, has_work: bool) -> int:
-        """The n of the task that must fingerprint the model before anything is written, or 0."""
-        model = self._model
-        if self._probe_size or (model is None and not has_work):
-            return 0
-        size = min(self.ledger.goal(0), self.program.spec.batch_size)
-        self._probe_size = model["n"] if model else size
-        if self.store.run != self.store.plan["run"]:  # the fingerprint is of the first plan's cells
-            if model:
-                self._look_deeper(probed=False, at_least=int(not self._familiar()))
-            self.writer.model = model or self._fingerprint("", 0.0)
-            return 0
-        if model is None:
-            self.writer.fallback = self._fingerprint("", 0.0)
-            return self._probe_size
-        # A first batch that failed may have killed its process, and would do so again.
-        costly = model["seconds"] > _CHEAP_SECONDS[has_work] or model["numbers"] == "failed"
-        if not model["numbers"] or (costly and self._familiar() and not self._changes):
-            self._look_deeper(probed=False)
-            self.writer.model = model
-            return 0
-        return self._probe_size
-
-    def judge(self, numbers: str, seconds: float) -> None:
-        """Let the writer begin, if this fingerprint shows the model to be the store's."""
-        if self._model is None:
-            self.writer.model = self.writer.model or self._fingerprint(numbers, seconds)
-            return
-        spec, same = self.program.spec, numbers == self._model["numbers"]
-        # The fingerprint may hold a failure that has since been mended. Stored work then decides.
-        partial = spec.kind == "chains" or (not spec.vectorized and spec.batch_size > 1)
-        if not same and not (self._mending and (partial or self._model["numbers"] == "failed")):
-            raise self._other_model(f"its first {'steps' if spec.kind == 'chains' else 'batch'}")
-        self._look_deeper(probed=same, at_least=int(not same))
-        self.writer.model = self._model
-
-    def _look_deeper(self, probed: bool, at_least: int = 0) -> None:
-        """A change may show only in rare samples, in other cells or late in a chain."""
-        cells = StoredCells(self.store, self.program, self.journals)
-        cells.check_objects(self._objects)
-        cells.check_source(self._source)
-        spec, familiar = self.program.spec, self._familiar() and not self._changes
-        telling = spec.kind == "chains" or (spec.cells == 1 and self._probe_size >= _FEW_SAMPLES)
-        if familiar and probed and telling:
-            return
-        budget = min(_RECHECK_SECONDS, 0.2 + 0.1 * self.ledger.seconds.get("seconds", 0.0))
-        most = math.inf
-        if familiar:
-            done = sum(map(ranges.size, self.ledger.covered.values()))
-            budget, most = 0.2, min(_FEW_SAMPLES, max(done // 10, not probed))
-        shard = self.writer.shard
-        sample = recheck(
-            self.program, self.store, budget, at_least=at_least, most=most, shard=shard
-        )
-        edited = not self._familiar(("code",))
-        # An error alone proves nothing: a job meant for a cluster need not run in this process.
-        if sample.different and (sample.error is None or edited):
-            how = f", where it raises {sample.error!r}" if sample.error else ""
-            raise self._other_model(sample.different + how) from sample.error
-        compared = probed or sample.batches or sample.error or not self.store.part_names()
-        if not (compared or self._familiar() or self.store.run == self.store.plan["run"]):
-            raise StoreError(
-                f"The job's code or data is not that of the store {self.store.path}, and this "
-                "sweep has no stored work by which to compare them. The store was left as it is. "
-                "Keep one of its cells in the sweep, or use another store."
-            )
-        if edited or not (self._familiar() or sample.batches):
-            warn(
-                f"The job's {'code' if edited else 'data'} has changed since the store "
-                f"{self.store.path} was begun. It gives the same numbers for the "
-                f"{sample.batches + probed:,} batches computed again, so the run goes on. "
-                "If the change could affect other samples, use a new store."
-            )
-
-    def _other_model(self, where: str) -> StoreError:
-        cause = f"other library versions ({self._changes})" if self._changes else ""
-        cause = cause or ("changed code" if not self._familiar(("code",)) else "")
-        cause = cause or "changed data or starts, or randomness that does not come from its rng"
-        return StoreError(
-            f"The model now gives other numbers than the store {self.store.path} holds, in "
-            f"{where}. The likely cause is {cause}. The store was left as it is. Restore the "
-            "model, or use another store."
-        )
 
     def passed(self, rule: Any) -> int:
         """The largest count at which this stopping rule has been tried, and was not met."""
