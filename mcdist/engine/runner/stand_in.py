@@ -188,7 +188,7 @@ def _adapt_dask(_: str) -> None:
     dask.worker.thread_state.key = "mcdist"  # so that `compute` secedes while it waits
 
 
-def _in_place_of(original: Any, instead: Callable[..., Any]) -> Callable[..., Any]:
+def _in_place_of(original: Any, instead: Any) -> Callable[..., Any]:
     @functools.wraps(original)
     def replacement(*arguments: Any, **keywords: Any) -> Any:
         return instead(original, *arguments, **keywords)

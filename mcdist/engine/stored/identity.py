@@ -93,7 +93,7 @@ class Identity:
 
     def judge(self, probe: Outcome) -> None:
         """Let the writer begin, if the probe's fingerprint shows the model to be the store's."""
-        numbers, seconds = probe.fingerprint, probe.seconds
+        numbers, seconds = probe.fingerprint or "", probe.seconds
         timed = any(timings(work, seconds, self.program.reached) for work in probe.works)
         if self._model is None:
             mine = self._fingerprint(numbers, seconds) | ({"timed": True} if timed else {})
