@@ -5,8 +5,8 @@
 A row is named family/problem/size, and ROW is a pattern for the whole or for any one part, such as
 `genz`, `until` or `"*/cauchy/small"`. The problems are in battery_problems/. A row is marked "over"
 if a share is above its target, and "MISSED" if by more than two standard errors, which makes the
-script exit 1 unless the row is a known limit. A dagger marks a problem that was written after the
-thresholds were frozen.
+script exit 1 unless the row is a known limit. A dagger marks a problem that played no part in
+setting any threshold.
 
 The cheap rows run first. With `--results`, each finished row is appended to that file, and a row
 that it holds for the same seeds is not run again. `--table` runs nothing, and prints what it holds.
@@ -101,7 +101,7 @@ def verdict(row):
 def line(name, row):
     codes = Counter(code for trial in row.trials for code in sorted(trial.codes))
     return [
-        name + " †" * row.problem.after_freeze,
+        name + " †" * row.problem.held_out,
         f"{np.median([trial.n for trial in row.trials]):,.0f}",
         *(f"{share:.1%}" for share in (row.wrong, row.coverage, row.refused)),
         "yes" if row.sound else "no",

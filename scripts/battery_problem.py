@@ -31,7 +31,7 @@ class Problem:
     draws: Callable[[np.random.Generator, int], Any] | None = None
     variable: str = "x"  # the row of the summary that estimates the answer
     finite_variance: bool = True
-    after_freeze: bool = False  # written after the thresholds were frozen
+    held_out: bool = False  # it played no part in setting any threshold
     limits: Mapping[str, str] = field(default_factory=dict)  # for a size, why no method could tell
 
     def __post_init__(self):

@@ -28,6 +28,14 @@ def ar1_job(r, shape=None, **options):
     )
 
 
+def waits(rng, runs, n, load=0.8):
+    """Stationary M/M/1 waits, shaped (chain, draw, run)."""
+    first = (rng.random((4, 1, runs)) < load) * rng.exponential(load / (1 - load), (4, 1, runs))
+    size = (4, n, runs)
+    walk = np.cumsum(rng.exponential(load, size) - rng.exponential(1, size), axis=1)
+    return walk - np.minimum(np.minimum.accumulate(walk, axis=1), -first)
+
+
 def normal(x):
     return -x * x / 2
 

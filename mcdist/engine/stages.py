@@ -53,7 +53,7 @@ def in_stages(driver: Driver, caps: list[int], until: Precision, notes: dict[str
             so_far = result_of(ledger, notes, lazy=alone)
             if alone:
                 for cell in going:
-                    verdict = _judge(until, Result(cut(so_far._record, [cell])))
+                    verdict = _judge(until, Result(cut(so_far._record, [cell])), count < caps[cell])
                     unmet[cell] = verdict.reason
                     if verdict.met:
                         ends[cell], reason = ledger.goals[cell], unmet.pop(cell)
@@ -63,7 +63,7 @@ def in_stages(driver: Driver, caps: list[int], until: Precision, notes: dict[str
                     where = f"{len(unmet):,} of {spec.cells:,} cells fall short, the first"
                     reason = f"{where} at {words(spec.design.labels(first))}. {unmet[first]}"
             else:
-                verdict = _judge(until, so_far)
+                verdict = _judge(until, so_far, count < counts[-1])
                 met, reason = bool(verdict.met), verdict.reason
         if not (met or spoilt or count == counts[-1]) and (spoilt := non_finite(so_far)):
             warn(f"{spoilt} A rule that covers them cannot be met: the run goes to its cap.")
@@ -76,9 +76,9 @@ def in_stages(driver: Driver, caps: list[int], until: Precision, notes: dict[str
     return True
 
 
-def _judge(until: Precision, result: Result) -> Judgement:
+def _judge(until: Precision, result: Result, early: bool) -> Judgement:
     if until.fn is None or not result._record.moments.count.any(axis=(1, 2)).all():
-        return until._judge(result)
+        return until._judge(result, early=early)
     from mcdist.analysis.combinations.delta import derived
 
-    return until._judge(result, derived(result, until.fn))
+    return until._judge(result, derived(result, until.fn), early)

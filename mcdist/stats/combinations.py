@@ -11,6 +11,7 @@ from scipy import special
 
 from mcdist.stats.chains.batch_means import Batcher, mean_error
 from mcdist.stats.chains.series import SHORTEST, Series
+from mcdist.stats.chains.skewness import skew_of_chain_mean
 
 _CHANCE = 0.001  # of leaving a sound level for a coarser one, on either side
 _COLLINEAR = 1e-11  # an eigenvalue of a correlation matrix that is rounding and not signal
@@ -75,8 +76,9 @@ class Gaps:
             variance = np.maximum(found.variance, 1 / series.total)
             sd[varies], df[varies] = spread * unit[varies], found.df
             mcse[varies] = sd[varies] * np.sqrt(variance * self.shares[0])
-            cubes = np.einsum("ij,ij,ij->i", *[standard.values] * 3) / series.total
-            skew[varies] = cubes * np.sqrt(np.maximum(variance, 1) / series.total)
+            # The time in draws is at most this, which it would be if each stretch were constant.
+            time = variance * self.count / series.total
+            skew[varies] = skew_of_chain_mean(standard, variance, time)
         blank = np.full(series.columns, np.nan)
         return Error(mcse, sd if series.total == self.count else blank, df, skew, blank)
 

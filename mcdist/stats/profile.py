@@ -35,6 +35,7 @@ from mcdist.stats.chains.autocorrelation import memory
 from mcdist.stats.chains.batch_means import are_calm, mean_error
 from mcdist.stats.chains.convergence import Ranked, normal_scores, rhat_of
 from mcdist.stats.chains.series import SHORTEST, Figures, Series, spread_out
+from mcdist.stats.chains.skewness import skew_of_chain_mean
 from mcdist.stats.streaming.moments import Moments
 from mcdist.stats.tails import Blocks, tail_figures
 
@@ -90,7 +91,7 @@ def of_draws(series: Series, thorough: bool = False) -> Figures:
         return figures
 
     raw = series[varies]
-    found = _error(standard, sd, total, 1.0)
+    found = _error(standard, sd, total)
     sample = raw.values[:, :: max(1, total // 1000)]
     found["discrete"] = (sample == np.round(sample)).all(axis=1) | figures["binary"][varies]
     found["signature"] = symptoms.signatures(standard, found["discrete"])
@@ -111,19 +112,24 @@ def of_draws(series: Series, thorough: bool = False) -> Figures:
 
 
 def _error(
-    standard: Series, sd: np.ndarray, draws: float, size: float, calm: np.ndarray | bool = False
+    standard: Series,
+    sd: np.ndarray,
+    draws: float,
+    size: float = 1.0,
+    share: np.ndarray | float = 1.0,
+    calm: np.ndarray | bool = False,
 ) -> Figures:
-    """The error of a mean of `draws`, from a series whose entries each average `size` of them."""
+    """The error of a mean of `draws`, from a series whose entries each average `size` of them.
+
+    `sd` is that of the entries, and `share` is their variance over the draws'.
+    """
     error = mean_error(standard, calm=calm)
     # Exact alternation can cancel within every batch. One draw's worth of doubt remains.
     variance = np.maximum(error.variance, 1 / standard.total)
-    cubes = np.einsum("ij,ij,ij->i", *[standard.values] * 3) / standard.total
-    time = np.maximum(variance, 1)
     return {
         "mcse": sd * np.sqrt(variance * size / draws),
         "df": error.df,
-        # The skewness of a mean when correlations decay geometrically.
-        "skew": cubes * (1.5 - 0.5 / time**2) * np.sqrt(time / standard.total),
+        "skew": skew_of_chain_mean(standard, variance, variance * size * share),
         "length": error.length * size,
         "plateau": error.plateau,
         "climb": error.climb,
@@ -185,7 +191,7 @@ def of_nodes(nodes: Moments, columns: np.ndarray, thorough: bool = False) -> Fig
     standard, _, spread = means.standardised()
     share = np.maximum(spread / sd, 1e-100) ** 2
     calm = are_calm(standard, share)
-    found = _error(standard, spread, draws, size, calm)
+    found = _error(standard, spread, draws, size, share, calm)
     found["ess_most"] = draws / size / share
     found["mcse"] = np.maximum(found["mcse"], sd / draws)
     found["ess"] = (sd / found["mcse"]) ** 2

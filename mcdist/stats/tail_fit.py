@@ -111,12 +111,16 @@ def too_heavy(
     chance: float,
     worth: np.ndarray | float | None = None,
     most_sigma: np.ndarray | float = np.inf,
+    wary: bool = False,
 ) -> np.ndarray:
     """Which columns' tails spoil the error of a mean. A harmless one is flagged with this chance.
 
     Beside those of `fit`, the figures are `samples`, `carriers` (how many make up the variance)
     and `side`, from `long_side`. A tail is spared if a lognormal could look as heavy and still
     have a sound interval from samples that are `worth` so many.
+
+    A tail that lacks its largest values gives a low generalised Pareto fit, and a small error too.
+    To be `wary` is not to let that fit spare one long tail of 1,000 samples or more.
     """
     shape, free, samples = figures["shape"], figures["free_shape"], figures["samples"]
     noise, both = 1 / np.sqrt(figures["fitted"]), figures["side"] == 0
@@ -127,7 +131,9 @@ def too_heavy(
     errors, at_limit = -special.ndtri([chance, min(15 * chance, 0.5)])
     usual = lognormal_shape(sigma, figures["depth"] / samples)
     long = shape > np.maximum(0.47, usual * (1 + np.where(both, errors, at_limit) * noise))
-    long &= free > np.where(both, 0.35, 0.55) * _plenty(samples) - 0.2
+    # Hill's estimate reads high for a rare loss, so the other must be within its noise of 1/2.
+    least = np.where(both, 0.15, np.maximum(0.35, 0.5 - noise))
+    long &= (free > (least + 0.2) * _plenty(samples) - 0.2) | (wary & ~both & (samples >= 1000))
     hidden = free > 0.5 + 1.5 * np.where(both, errors, at_limit) * noise  # by a wide bulk
     return (long | hidden) & (figures["carriers"] < _SURE_VARIANCE) & (figures["levelling"] > 0.01)
 
@@ -154,7 +160,9 @@ def unseen_by_design(figures: Figures) -> np.ndarray:
     """The same for points that are spread so evenly that the tail makes nearly all the error."""
     shape = np.minimum(figures["shape"], figures["free_shape"] + 0.4)
     mild = lognormal_shape(0.6, figures["depth"] / figures["samples"])
-    return _shares(figures, shape, 10 * np.clip(shape - mild, 0, 0.5))
+    # What a Pareto tail holds rises ever faster with k, and near 1/2 the fit itself reads low.
+    times = 10 * np.clip(shape - mild, 0, 0.5) + 20 * np.clip(shape - 0.45, 0, 0.25)
+    return _shares(figures, shape, times)
 
 
 def _shares(figures: Figures, shape: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -100,7 +100,7 @@ PROBLEMS = [
         5,
         1.0,
         "Saltelli and Sobol' (1995): each factor has mean 1.",
-        after_freeze=True,
+        held_out=True,
     ),
     integral(
         "keister",
@@ -109,7 +109,7 @@ PROBLEMS = [
         np.pi**2 * special.hyp1f1(2, 0.5, -0.25),
         "Keister (1996), by Kummer's function.",
         0.01,
-        after_freeze=True,
+        held_out=True,
     ),
     integral(
         "watson",
@@ -119,7 +119,6 @@ PROBLEMS = [
         "Watson (1939): the walk on the body-centred cubic lattice.",
         0.05,
         finite_variance=False,
-        after_freeze=True,
     ),
     integral(
         "ball",
@@ -129,7 +128,7 @@ PROBLEMS = [
         "The ball's volume in five dimensions is 8 pi^2 / 15.",
         0.04,
         method=methods.latin_hypercube,
-        after_freeze=True,
+        held_out=True,
     ),
     integral(
         "asian",
@@ -139,6 +138,6 @@ PROBLEMS = [
         "Kemna and Vorst (1990).",
         0.08,
         method=methods.antithetic,
-        after_freeze=True,
+        held_out=True,
     ),
 ]

@@ -107,7 +107,7 @@ PROBLEMS = [
         small=1000,
         large=5000,
         until=mcdist.Precision(atol=0.2),
-        after_freeze=True,
+        held_out=True,
     ),
     Problem(
         name="cauchy_walk",
@@ -120,7 +120,6 @@ PROBLEMS = [
         large=20_000,
         until=mcdist.Precision(atol=0.03),
         finite_variance=False,
-        after_freeze=True,
     ),
     Problem(
         name="stochastic_volatility",
@@ -130,6 +129,5 @@ PROBLEMS = [
         small=2500,
         large=20_000,
         until=mcdist.Precision(rtol=0.1),
-        after_freeze=True,
     ),
 ]

@@ -102,7 +102,7 @@ PROBLEMS = [
         special.gamma(3.5),
         "The mean is Gamma(1 + 1 / shape).",
         0.25,
-        after_freeze=True,
+        held_out=True,
     ),
     plain(
         "pareto_3",
@@ -110,7 +110,7 @@ PROBLEMS = [
         0.5,
         "Lomax's form has the mean 1 / (index - 1).",
         0.02,
-        after_freeze=True,
+        held_out=True,
     ),
     plain(
         "inverse_gamma_1.7",
@@ -119,7 +119,7 @@ PROBLEMS = [
         "The mean is 1 / (shape - 1).",
         0.1,
         finite_variance=False,
-        after_freeze=True,
+        held_out=True,
     ),
     plain(
         "branching",
@@ -127,7 +127,7 @@ PROBLEMS = [
         10.0,
         "Borel (1942): the mean is 1 / (1 - offspring).",
         0.8,
-        after_freeze=True,
+        held_out=True,
     ),
     plain(
         "compound_poisson",
@@ -136,7 +136,6 @@ PROBLEMS = [
         "Wald's identity, for rare lognormal claims.",
         0.015,
         small=1000,
-        after_freeze=True,
     ),
     plain(
         "stop_loss",
@@ -145,6 +144,6 @@ PROBLEMS = [
         "The stop-loss premium of a gamma total, by the incomplete gamma function.",
         0.004,
         small=1000,
-        after_freeze=True,
+        held_out=True,
     ),
 ]

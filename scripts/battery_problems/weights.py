@@ -100,7 +100,7 @@ PROBLEMS = [
         0.5 * np.exp(-6),
         "Cramer and Lundberg's formula for exponential claims.",
         0.01,
-        after_freeze=True,
+        held_out=True,
     ),
     sampled(
         "linkage",
@@ -110,7 +110,7 @@ PROBLEMS = [
         linkage_mean(),
         "Rao's genetic linkage data (Tanner and Wong 1987), sampled from the prior.",
         0.004,
-        after_freeze=True,
+        held_out=True,
     ),
     sampled(
         "harmonic_mean",
@@ -119,7 +119,7 @@ PROBLEMS = [
         "Newton and Raftery (1994): the evidence over its harmonic mean estimate.",
         0.2,
         finite_variance=False,
-        after_freeze=True,
+        held_out=True,
     ),
     sampled(
         "tilted_sum",
@@ -131,7 +131,7 @@ PROBLEMS = [
         special.gammaincc(5, 20),
         "Five exponential terms make a gamma total.",
         0.08,
-        after_freeze=True,
+        held_out=True,
     ),
     sampled(
         "product",
@@ -143,6 +143,6 @@ PROBLEMS = [
         integrate.quad(special.k0, 8, np.inf)[0] / np.pi,
         "Craig (1936): a product of normals has the density K0(|z|) / pi.",
         0.08,
-        after_freeze=True,
+        held_out=True,
     ),
 ]

@@ -110,14 +110,15 @@ class Precision:
             batches += batches if spec.nets else -(-batches // _GROWTH)
         yield cap
 
-    def _judge(self, result: Any, derived: Derived | None = None) -> Judgement:
+    def _judge(self, result: Any, derived: Derived | None = None, early: bool = False) -> Judgement:
         """Whether the result is precise enough (`met`), and a sentence on it (`reason`).
 
-        A rule with `fn` needs what that gives as `derived`.
+        A rule with `fn` needs what that gives as `derived`. To stop `early`, short of the cap,
+        takes better evidence of a sound tail, since one of many looks may hide a heavy one.
         """
         from mcdist.analysis.checks.precision_met import judge
 
-        return judge(self, result, derived)
+        return judge(self, result, derived, early)
 
 
 def least_effort(spec: Spec) -> int:

@@ -54,7 +54,7 @@ class Derived(NamedTuple):
     used: tuple[str, ...]
 
 
-def judge(precision: Tolerances, result: Any, derived: Derived | None = None) -> Judgement:
+def judge(precision: Tolerances, result: Any, derived: Derived | None, early: bool) -> Judgement:
     """From the same figures that the result's `summary` and `check` give."""
     record: Record = result._record
     floor = max(_LEAST_ESS, min(MIN_ESS, precision.ess or MIN_ESS))
@@ -62,7 +62,7 @@ def judge(precision: Tolerances, result: Any, derived: Derived | None = None) ->
     if not record.moments.count.any(axis=(1, 2)).all() and getattr(precision, "fn", None):
         names = None  # they are those of fn's rows, which cannot be had without draws
     omit = getattr(precision, "nan", "") == "omit"
-    found = examine(result, Request(names, thorough=True, min_ess=floor), omit)
+    found = examine(result, Request(names, thorough=True, min_ess=floor, wary=early), omit)
     found = replace(found, table=found.table[~absent(record, found.table, names)])
     zeros = _zeros(record, found.table) if names is None else []
     found = replace(found, aside=[*found.aside, *zeros])

@@ -60,6 +60,7 @@ class Request:
     chance: float = 0.002  # of a false alarm from one kind of test; share it among your rows
     interval: str = "auto"
     bounds: tuple[float, float] | None = None
+    wary: bool = False  # more samples can be had, so a doubtful tail counts as a heavy one
 
     def wants(self, name: str) -> bool:
         """Whether the variable or row of this name, or one of its elements, was asked for."""

@@ -91,7 +91,7 @@ def _by_single_values(
     frame = found.table
     # A replicate's error is less skewed than a single value, but more than a mean of so many.
     worth = max(count * np.sqrt(points), min(count * points, _LEAST_WORTH))
-    heavy = too_heavy(figures, request.chance / len(frame), worth)
+    heavy = too_heavy(figures, request.chance / len(frame), worth, wary=request.wary)
     heavy &= frame["sd"].to_numpy() > 0
     mine = set(frame.index if count < _PLENTY else frame.index[heavy])
     findings = [f for f in findings if f.code != "heavy_tails" or f.variable not in mine]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from known_chains import ar1, notes, problems, run
+from known_chains import ar1, notes, problems, run, waits
 
 from mcdist import Chains, Precision, check, summary
 
@@ -17,14 +17,6 @@ def independence(proposals, log_weights, rng):
         held = np.where(moves, log_weights[:, i], held)
         draws[:, i] = np.where(moves, proposals[:, i], draws[:, i - 1])
     return draws
-
-
-def waits(rng, runs, n, load=0.8):
-    """Stationary M/M/1 waits, shaped (chain, draw, run)."""
-    first = (rng.random((4, 1, runs)) < load) * rng.exponential(load / (1 - load), (4, 1, runs))
-    size = (4, n, runs)
-    walk = np.cumsum(rng.exponential(load, size) - rng.exponential(1, size), axis=1)
-    return walk - np.minimum(np.minimum.accumulate(walk, axis=1), -first)
 
 
 def covered(table, truth):

@@ -29,6 +29,10 @@ def codes(result):
     return {finding.code for finding in result.check().findings}
 
 
+def rare_claims(rng, n):
+    return (rng.random(n) < 0.05) * rng.lognormal(size=n)
+
+
 def call(rng, n):
     return np.maximum(np.exp(1.3 * rng.normal(size=n) - 1.3**2 / 2) - 1, 0)
 
@@ -38,6 +42,7 @@ def call(rng, n):
     [
         (mcdist.IID(call), 10_000, 2 * special.ndtr(0.65) - 1),
         (mcdist.IID(lambda rng, n: rng.gamma(0.1, size=n)), 10_000, 0.1),
+        (mcdist.IID(rare_claims), 20_000, 0.05 * np.exp(0.5)),
         (methods.sobol(lambda u: np.exp(u[:, 0]) * (u[:, 0] < 0.7), 1), 1000, np.expm1(0.7)),
     ],
 )
@@ -62,6 +67,17 @@ def wide_normal_for_student(rng, n):
 def test_unsound_runs_seldom_pass_and_miss(job, n, answer):
     wrong, refused = shares(job, n, answer)
     assert wrong < RARE and refused > 0.5
+
+
+def test_a_doubtful_integrand_passes_at_its_cap_but_does_not_stop_short_of_it():
+    job, rule = (
+        methods.sobol(lambda u: u[:, 0] ** -0.7, 1, batch_size=8192),
+        mcdist.Precision(rtol=0.5),
+    )
+    spared = [seed for seed in range(30) if run(job, 8192, seed).check().ok]
+    assert len(spared) >= 2
+    assert all(run(job, 8192, seed, until=rule).check().ok for seed in spared)
+    assert sum(run(job, 16_384, seed, until=rule).n == 8192 for seed in spared) <= len(spared) // 2
 
 
 def test_tails_that_cannot_be_judged_are_said_to_be_so():
