@@ -34,10 +34,6 @@ def versions() -> dict[str, str]:
     return found | {"processor": platform.machine()}
 
 
-def version_changes(old: Mapping[str, str], new: Mapping[str, str]) -> str:
-    return ", ".join(f"{k} {v} against {new[k]}" for k, v in old.items() if new.get(k, v) != v)
-
-
 def _named(what: str, values: Any) -> dict[str, Any]:
     values = {} if values is None else values
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):

@@ -16,8 +16,9 @@ from typing import NoReturn
 
 import numpy as np
 
+from mcdist._version import version_changes
 from mcdist.engine import process
-from mcdist.engine.plan import version_changes, versions
+from mcdist.engine.plan import versions
 from mcdist.engine.runner import arrival, wire
 from mcdist.engine.runner.errors import Shipped
 from mcdist.engine.runner.listening import LogCollector, perform

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from mcdist.engine.plan import version_changes, versions
+from mcdist._version import __version__, version_changes
+from mcdist.engine.plan import versions
 from mcdist.engine.stored.meaning import StoredCells
 from mcdist.engine.stored.recheck import recheck
 from mcdist.errors import StoreError, warn
@@ -54,6 +55,8 @@ class Identity:
         self.store, self.program, self.ledger = store, program, ledger
         self.writer, self.journals = writer, journals
         self.changes = version_changes(store.plan["versions"], versions())
+        # A release may correct a wrong result, so its stores are looked at more closely.
+        self._upgraded = bool(self.changes) or store.plan["versions"].get("mcdist") != __version__
         self._source, self._objects = writer.journal["source"], writer.journal.get("objects", {})
         self._mending = retry or bool(writer.journal["retries"])
         self._probe_size = 0  # until the model is first looked at
@@ -85,7 +88,7 @@ class Identity:
             return self._probe_size
         # A first batch that failed may have killed its process, and would do so again.
         costly = model["seconds"] > _CHEAP_SECONDS[has_work] or model["numbers"] == "failed"
-        if not model["numbers"] or (costly and self._familiar() and not self.changes):
+        if not model["numbers"] or (costly and self._familiar() and not self._upgraded):
             self._look_deeper(probed=False)
             self.writer.model = model
             return 0
@@ -120,7 +123,7 @@ class Identity:
         cells = StoredCells(self.store, self.program, self.journals)
         cells.check_objects(self._objects)
         cells.check_source(self._source)
-        spec, familiar = self.program.spec, self._familiar() and not self.changes
+        spec, familiar = self.program.spec, self._familiar() and not self._upgraded
         telling = spec.kind == "chains" or (spec.cells == 1 and self._probe_size >= _FEW_SAMPLES)
         if familiar and probed and telling:
             return

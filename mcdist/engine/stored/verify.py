@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from mcdist.engine.plan import version_changes, versions
+from mcdist._version import version_changes
+from mcdist.engine.plan import versions
 from mcdist.engine.stored.recheck import recheck
 from mcdist.errors import StoreError
 from mcdist.io.store import states

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from mcdist._version import version_changes
 from mcdist.errors import StoreError, warn
 from mcdist.io import files
 from mcdist.io.store import plans, states
@@ -139,10 +140,10 @@ def _refuse_strangers(stores: list[Store]) -> list[Model]:
         )
     old = first.plan["versions"]
     for store in stores:
-        if changed := [k for k, v in store.plan["versions"].items() if old.get(k, v) != v]:
+        if changes := version_changes(old, store.plan["versions"]):
             warn(
-                f"{first.path} and {store.path} were begun with other library versions (of "
-                f"{', '.join(changed)}). The result may not have the bits of one unbroken run."
+                f"{first.path} and {store.path} were begun with other library versions "
+                f"({changes}). The result may not have the bits of one unbroken run."
             )
             break
     return [model for model, _ in pairs]

@@ -145,6 +145,13 @@ def test_other_library_versions_warn(tmp_path):
         assert run(models.job, 900, tmp_path).complete
 
 
+@pytest.mark.filterwarnings("error")
+def test_another_release_of_mcdist_does_not_warn(tmp_path):
+    run(models.job, 500, tmp_path)
+    edit_plan(tmp_path, lambda plan: plan["versions"].update(mcdist="0.1.0"))
+    assert run(models.job, 900, tmp_path).digest == run(models.job, 900, None).digest
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
