@@ -7,6 +7,7 @@ import dis
 import functools
 import gc
 import hashlib
+import itertools
 import os
 import site
 import sys
@@ -156,12 +157,18 @@ def reachable(root: Any, code: bool = True) -> list[Any]:
     return found
 
 
-def named_by_code(job: Any) -> set[int]:
-    """The ids of what the user's functions hold or name, and so may compare a parameter with."""
+def named_by_code(job: Any, asking: bool = False) -> set[int]:
+    """The ids of what the user's functions hold or name, and so may compare a parameter with.
+
+    With `asking`, only those functions count that ask whether one object ``is`` another.
+    """
     named = []
     for fn in reachable(job):
         if type(fn) is types.FunctionType and is_users(fn):
             steps = [step for code in codes(fn.__code__) for step in dis.get_instructions(code)]
+            pairs = itertools.pairwise(step.opname for step in steps)
+            if asking and not any(b == "IS_OP" and a != "LOAD_CONST" for a, b in pairs):
+                continue
             loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
             # An attribute may merely have the name of a global.
             namesakes = {id(fn.__globals__.get(k)) for k in names_in(fn.__code__).keys() - loaded}

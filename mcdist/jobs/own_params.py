@@ -107,7 +107,8 @@ class _Copy:
 
 
 class OwnParams:
-    """Gives out copies of params. A value that cannot be pickled or copied is given as it is.
+    """Gives out copies of params. A value that cannot be pickled or copied is given as it is, and
+    so is one that the job may compare with its own by ``is``.
 
     Cells share one copy of a value. With `apart`, the number of cells, each has its own if all
     of those fit in memory.
@@ -115,12 +116,15 @@ class OwnParams:
 
     def __init__(self, job: Any, apart: int = 0) -> None:
         self._apart, self._named = apart, functools.cache(lambda: named_by_code(job))
+        self._compared = functools.cache(lambda: named_by_code(job, asking=True))
         self._copies: dict[tuple[int, int], _Copy | None] = {}
         self._used: dict[_Copy, str] = {}
         self.late: list[str] = []  # names whose changes may have reached work that was handed in
 
     def _copy(self, value: Any, cell: int = 0) -> _Copy | None:
         if isinstance(value, ATOMS) and not isinstance(value, np.ndarray):
+            return None
+        if id(value) in self._compared():
             return None
         if cell:
             first = self._copy(value)

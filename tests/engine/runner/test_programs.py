@@ -487,6 +487,9 @@ def test_a_param_is_still_the_object_that_the_code_names(both):
 
     sweep = {"rule": {"a": first, "b": second}, "law": {"n": stats.norm, "e": stats.expon}}
     assert both(once(which), 1, sweep=sweep).draws["x"].values.ravel().tolist() == [3, 2, 1, 0]
+    base, eye = {"rate": 1.0}, np.eye(2)
+    job = once(lambda rng, setting, cov: 2 * (setting is base) + (cov is eye))
+    assert both(job, 1, params={"setting": base, "cov": eye}).draws["x"].item() == 3
 
 
 def test_pytorch_is_seeded_and_keeps_its_default_type(both):
