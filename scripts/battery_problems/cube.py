@@ -51,6 +51,12 @@ def kemna_vorst(dim, volatility=0.4, strike=1.2):
     return np.exp(mean + sd**2 / 2) * special.ndtr(d + sd) - strike * special.ndtr(d)
 
 
+def bridge(u):
+    """The shortest of the four paths across a bridge of five links with uniform lengths."""
+    a, b, c, d, e = (u * [1, 2, 3, 1, 2]).T
+    return np.minimum.reduce([a + d, a + c + e, b + c + d, b + e])
+
+
 PROBLEMS = [
     integral(
         "oscillatory",
@@ -138,6 +144,26 @@ PROBLEMS = [
         "Kemna and Vorst (1990).",
         0.08,
         method=methods.antithetic,
+        held_out=True,
+    ),
+    integral(
+        "coulomb_square",
+        lambda u: 1 / np.hypot(u[:, 0] - u[:, 2], u[:, 1] - u[:, 3]),
+        4,
+        4 * np.arcsinh(1) - 4 * (np.sqrt(2) - 1) / 3,
+        "Bailey, Borwein and Crandall (2007): the mean inverse distance within a square.",
+        0.05,
+        finite_variance=False,
+        held_out=True,
+    ),
+    Problem(
+        name="bridge",
+        job=methods.sobol(bridge, 5, nets=32),
+        answer=1339 / 1440,
+        source="Kroese, Taimre and Botev (2011): the bridge network.",
+        small=512,
+        large=8192,
+        until=mcdist.Precision(rtol=0.003),
         held_out=True,
     ),
 ]

@@ -1,4 +1,4 @@
-"""Waits in the M/M/1 queue, whose long busy periods make skewed means and clumped events."""
+"""Waits at a single server, whose long busy periods make skewed means and clumped events."""
 
 import numba
 import numpy as np
@@ -46,9 +46,25 @@ def overflow(load, level, small, large):
     )
 
 
+@numba.njit
+def lognormal_service(rng, wait):
+    """Lindley's recursion at a load of 0.4, when the log of a service time has variance 1."""
+    return max(0.0, wait + 0.4 * np.exp(rng.normal() - 0.5) - rng.exponential(1.0))
+
+
 PROBLEMS = [
     mean_wait(0.5, 1000, 10_000, 0.15),
     mean_wait(0.9, 20_000, 100_000, 0.2),
     overflow(0.8, 22.0, 10_000, 100_000),
     overflow(0.5, 5.0, 1000, 20_000),
+    Problem(
+        name="lognormal_service",
+        job=mcdist.Chains(lognormal_service, 0.0, warmup=500),
+        answer=0.4**2 * np.e / (2 * (1 - 0.4)),
+        source="Pollaczek and Khinchine's formula for the M/G/1 queue (Kleinrock 1975).",
+        small=500,
+        large=12_000,
+        until=mcdist.Precision(rtol=0.15),
+        held_out=True,
+    ),
 ]

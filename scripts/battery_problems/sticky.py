@@ -76,6 +76,12 @@ def funnel_step(rng, state):
     return new if gain > -rng.exponential() else state
 
 
+@numba.njit
+def banana(x):
+    """The first coordinate is standard normal, and the second is normal about half its square."""
+    return -(x[0] ** 2 + (x[1] - x[0] ** 2 / 2) ** 2) / 2
+
+
 PROBLEMS = [
     exponential_from(0.5),
     exponential_from(2),
@@ -103,5 +109,20 @@ PROBLEMS = [
         small=10_000,
         large=50_000,
         until=mcdist.Precision(atol=0.2),
+    ),
+    Problem(
+        name="banana",
+        job=mcdist.Chains(
+            mcdist.kernels.RandomWalk(banana, scale=1.8, adapt=False),
+            lambda rng: rng.normal(0, 2, 2),
+            observe=numba.njit(lambda x: x[1]),
+            batch_size=500,
+        ),
+        answer=0.5,
+        source="A twisted normal, after Haario, Saksman and Tamminen (1999), by its moments.",
+        small=1000,
+        large=12_000,
+        until=mcdist.Precision(atol=0.1),
+        held_out=True,
     ),
 ]

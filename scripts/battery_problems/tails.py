@@ -46,6 +46,51 @@ def claims(rng, n, rate=0.05):
     return np.bincount(owners, rng.lognormal(0, 1, len(owners)), n).astype(float)
 
 
+def tranche(rng, n):
+    """Defaults beyond the tenth among 100 loans, each with chance 1% and correlation 0.2."""
+    return np.maximum(rng.binomial(100, default_chance(rng.normal(size=n))) - 10.0, 0)
+
+
+def default_chance(economy):
+    return special.ndtr((special.ndtri(0.01) - np.sqrt(0.2) * economy) / np.sqrt(0.8))
+
+
+def tranche_mean():
+    economy, weights = special.roots_hermitenorm(150)
+    chances = stats.binom.pmf(np.arange(11, 101), 100, default_chance(economy)[:, None])
+    return np.average(chances @ np.arange(1, 91), weights=weights)
+
+
+def crash_put(rng, n):
+    """A put at the money, on a calm price that has 0.005 crashes on average before expiry."""
+    mean, sd = log_price(rng.poisson(0.005, n))
+    return np.maximum(1 - rng.lognormal(mean, sd), 0)
+
+
+def log_price(crashes):
+    """Its mean and standard deviation, when each crash adds N(-0.4, 0.15^2)."""
+    drift = -(0.03**2) / 2 - 0.005 * np.expm1(-0.4 + 0.15**2 / 2)
+    return drift - 0.4 * crashes, np.sqrt(0.03**2 + 0.15**2 * crashes)
+
+
+def merton():
+    crashes = np.arange(10)
+    mean, sd = log_price(crashes)
+    puts = special.ndtr(-mean / sd) - np.exp(mean + sd**2 / 2) * special.ndtr(-mean / sd - sd)
+    return stats.poisson.pmf(crashes, 0.005) @ puts
+
+
+def duration(rng, n, goal=30):
+    """The number of fair bets until a gambler who starts with 1 has nothing, or the goal."""
+    bets, playing, purse = np.zeros(n), np.arange(n), np.ones(n)
+    while len(playing):
+        bets[playing] += 1
+        purse += np.where(rng.random(len(purse)) < 0.5, 1, -1)
+        going = (purse > 0) & (purse < goal)
+        playing, purse = playing[going], purse[going]
+    return bets
+
+
 PROBLEMS = [
     plain("gamma_0.1", lambda rng, n: rng.gamma(0.1, size=n), 0.1, "The mean is the shape.", 0.01),
     plain(
@@ -144,6 +189,32 @@ PROBLEMS = [
         "The stop-loss premium of a gamma total, by the incomplete gamma function.",
         0.004,
         small=1000,
+        held_out=True,
+    ),
+    plain(
+        "credit_tranche",
+        tranche,
+        tranche_mean(),
+        "Vasicek (2002): defaults are binomial given one normal factor, by quadrature over it.",
+        0.012,
+        small=1000,
+        held_out=True,
+    ),
+    plain(
+        "crash_put",
+        crash_put,
+        merton(),
+        "Merton (1976): a Poisson mixture of Black and Scholes's prices.",
+        0.001,
+        small=200,
+        held_out=True,
+    ),
+    plain(
+        "gamblers_ruin",
+        duration,
+        29.0,
+        "Feller (1968), chapter 14: a fair game lasts stake * (goal - stake) bets on average.",
+        3.0,
         held_out=True,
     ),
 ]
