@@ -35,8 +35,8 @@ class IID(Job):
     seeding : {"generator", "global", "integer"}
         For code that cannot take `rng`. With "global", the generators of `random`, `np.random`,
         Numba and PyTorch are seeded before each call, and put back afterwards.
-        With "integer", `fn` is given a seed from 1 to 2**31 - 1 in place of `rng`, and no two
-        streams of a run have the same.
+        With "integer" they are too, and `fn` is given a seed from 1 to 2**31 - 1 in place of
+        `rng`. No two streams of a run have the same.
     quantiles : bool
         Stream a fine histogram of each output, so that `quantile`, `ecdf`, `density` and
         `expected_shortfall` need no kept draws.

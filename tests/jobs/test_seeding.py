@@ -55,6 +55,25 @@ def test_integers_are_distinct_and_look_uniform():
     assert len({integer_seed(1, i) for i in range(200_000)}) == 200_000
 
 
+def test_code_that_takes_an_integer_may_also_use_the_global_generators(monkeypatch):
+    def fit(seed):
+        random.seed(seed)
+        return {"seeded": random.random(), "forgotten": np.random.random()}
+
+    # As for a slow fit, no suspicion could be cleared by repeating it.
+    monkeypatch.setattr("mcdist.engine.repeat.repeater.MOST_SECONDS", 0)
+    monkeypatch.setattr("mcdist.engine.repeat.repeater.MOST_SHARE", 0)
+    job = IID(fit, vectorized=False, seeding="integer")
+    before = random.getstate(), np.random.get_state()[1].tolist()
+    result = run(job, 50)
+    assert (random.getstate(), np.random.get_state()[1].tolist()) == before
+    assert result.check().ok
+    assert result.draws["seeded"][7] == random.Random(integer_seed(1, 7)).random()
+    assert len(np.unique(result.draws.to_dataarray())) == 100
+    np.random.random()
+    assert run(job, 50).digest == result.digest
+
+
 @given(st.integers(0, 2**128 - 1), st.integers(0, MOST_INTEGERS - 1))
 def test_integers_are_in_range(seed, index):
     assert 1 <= integer_seed(seed, index) <= MOST_INTEGERS

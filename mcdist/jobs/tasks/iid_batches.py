@@ -73,7 +73,7 @@ class IIDCell:
 
     def call(self, index: int, source: Any, *args: int) -> Any:
         """The user's function, as the run calls it for a stream."""
-        if self.spec.seeding == "global":
+        if not self._simple:
             seed_globals(self.streams.seed, index)
         if self.fresh:
             return self.job._fn(source, *args, **{**self.params, **self.fresh()})

@@ -77,7 +77,7 @@ class Program:
 
     @cached_property
     def _watch(self) -> Watch:
-        return Watch(self.reached, self.spec.seeding == "global")
+        return Watch(self.reached, self.spec.seeding != "generator")
 
     @cached_property
     def code(self) -> str:
@@ -132,7 +132,7 @@ class Program:
         if self.spec.quantiles and (switch := os.environ.get(SWITCH)) != "0":
             Loops.load(at_once=switch == "1")
         halt, known, iid = halt or Halt(), set(self._edited), self.spec.kind == "iid"
-        with globals_put_back() if self.spec.seeding == "global" else contextlib.nullcontext():
+        with globals_put_back() if self.spec.seeding != "generator" else contextlib.nullcontext():
             outcome = self._attempt(task, halt)
             while (edited := self._own.edited(renew=iid)) and iid:
                 self._cells.clear()
