@@ -1,0 +1,31 @@
+"""What the progress line says of a call that takes long."""
+
+import threading
+
+import pytest
+
+import mcdist
+
+
+@pytest.mark.parametrize(
+    ("slow", "words"),
+    [(0, "compiling or starting for"), (5, "held up for")],
+    ids=["first", "later"],
+)
+def test_only_a_later_call_is_said_to_hold_the_run_up(monkeypatch, slow, words):
+    lines, said, unlucky = [], threading.Event(), mcdist.stream(1, slow).random()
+
+    def show(self, fraction, text):
+        if f"replicate {slow} " in text:
+            lines.append(text)
+            said.set()
+
+    def replicate(rng):
+        if (u := rng.random()) == unlucky:
+            assert said.wait(60)
+        return u
+
+    monkeypatch.setattr("mcdist.engine.progress.Progress.show", show)
+    monkeypatch.setattr("mcdist.engine.reporter._PATIENCE_SECONDS", 0.1)
+    mcdist.run(mcdist.IID(replicate, vectorized=False), 8, seed=1, workers=1, progress=True)
+    assert lines[0].startswith(f"1 worker, {words} ")
