@@ -142,9 +142,7 @@ def find_panels(x: Any, var_names: Names, sel: Selection, most: int) -> tuple[li
     ]
     panels = []
     for name, variable, element, cell, where in pairs[:most]:
-        # A failed replicate leaves a placeholder among the draws, but not in the batch means.
-        holes = record.spec.kind == "iid" and record.failures
-        whole = record.draws and cell.count <= MOST_RANKED and not holes
+        whole = record.draws and cell.count <= MOST_RANKED
         source = cell.source(variable) if whole else None
         chains = record.chain_ids[cell.alive]
         panels.append(Panel(name, variable, element, chains, where, source, cell))

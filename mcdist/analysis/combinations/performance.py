@@ -144,12 +144,9 @@ def _roles(record: Record, estimate: Any, se: Any, interval: Any) -> dict[str, s
 
 def _replicates(cell: Cell, roles: dict[str, str]) -> dict[str, np.ndarray]:
     """Each part's values, shaped (replicate, ...), less the placeholders of failures."""
-    record, spec = cell.record, cell.record.spec
-    numbers = np.concatenate([np.arange(0), *(np.arange(*run) for run in record.draw_runs)])
-    failed = [failure.stream for failure in record.failures if failure.cell == cell.index]
-    done = ~np.isin(numbers // (spec.batch_size if spec.vectorized else 1), failed)
+    real = slice(None) if cell.succeeded is None else cell.succeeded
     return {
-        role: np.asarray(record.draws[name][cell.index, 0], float)[done]
+        role: np.asarray(cell.record.draws[name][cell.index, 0], float)[real]
         for role, name in roles.items()
     }
 

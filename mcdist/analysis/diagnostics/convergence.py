@@ -97,7 +97,9 @@ def rhat(
         with short_chains():
             groups = _groups(superchains, chain_lengths(as_dataset(x)))
             nested = partial(convergence.rhat_nested, groups=groups)
-            return reduce_draws(x, var_names, "R-hat", nested, shortest=1)
+            return reduce_draws(
+                x, var_names, "R-hat", nested, shortest=1, fewest_chains=len(groups)
+            )
     if _is_streamed(x) and method in ("rank", "split"):
         return from_summary(x, var_names, "rhat")
     chains = 2 if method == "classic" else 1

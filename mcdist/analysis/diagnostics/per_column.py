@@ -77,20 +77,17 @@ def reduce_draws(
 def _unpadded(
     record: Record | None, draws: xr.Dataset
 ) -> Iterator[tuple[Source, tuple[Any, ...], str]]:
-    """Each variable whole, or if it is padded each cell's own part, its place, and words for it."""
-    if record is None or not record.padded:
+    """Each variable whole, or each cell's own part, with its place and words for it.
+
+    Cells are taken apart where NaN holds the place of what they lack or of what failed in them.
+    """
+    if record is None or not (record.padded or (record.failures and record.spec.sweep)):
         yield from ((source, (), "") for source in sources(draws))
         return
-    design, lengths = record.spec.design, record.lengths
-    for cell in range(design.size):
-        shapes = dict(
-            zip(record.layout.columns, record.shapes[cell] if record.shapes else (), strict=False)
-        )
-        for name in map(str, draws.data_vars):
-            where = (*design.place(cell).values(), *corner(shapes.get(name, ())))
-            own = draws[name][(slice(None), slice(lengths[cell]), *where)]
-            for source in sources(own.to_dataset()):
-                yield source, where, f" at {words(design.labels(cell))}"
+    for index, cell in enumerate(cells_of(record)):
+        for source in (cell.source(str(name)) for name in draws.data_vars):
+            where = (*cell.place.values(), *corner(tuple(map(len, source.labels))))
+            yield source, where, f" at {words(record.spec.design.labels(index))}"
 
 
 def from_summary(x: Any, var_names: Any, column: str) -> Any:

@@ -137,16 +137,33 @@ class Cell:
         """The names of a variable's rows."""
         return row_names(variable.name, self.labels(variable))
 
+    @cached_property
+    def succeeded(self) -> np.ndarray | None:
+        """Which independent draws are real, if some only hold the place of this cell's failures."""
+        record, spec = self.record, self.record.spec
+        failed = [failure.stream for failure in record.failures if failure.cell == self.index]
+        if spec.kind != "iid" or not failed:
+            return None
+        draws = np.concatenate([np.arange(0), *(np.arange(*run) for run in record.draw_runs)])
+        real = ~np.isin(draws // (spec.batch_size if spec.vectorized else 1), failed)
+        return None if real.all() else real
+
     def source(self, name: str, arrays: dict[str, Any] | None = None) -> Source:
-        """Kept draws, or another of the record's `arrays`, to be read a slab at a time."""
+        """Kept draws, or another of the record's `arrays`, less what failed, a slab at a time."""
         array = (self.record.draws if arrays is None else arrays)[name]
         variable = Variable(name, tuple(array.shape[3:]), array.dtype.name)
 
+        real = self.succeeded
+
         def read(key: tuple[slice, ...]) -> np.ndarray:
-            slab = array[(slice(self.index, self.index + 1), *key)][0]
+            cell = slice(self.index, self.index + 1)
+            if real is None:
+                slab = array[(cell, *key)][0]
+            else:
+                slab = array[(cell, key[0], slice(None), *key[2:])][0][:, real][:, key[1]]
             return slab if self.alive.all() else slab[self.alive]
 
-        lengths = np.full(self.alive.sum(), array.shape[2])
+        lengths = np.full(self.alive.sum(), array.shape[2] if real is None else real.sum())
         return Source(name, self.labels(variable), lengths, read, array.dtype == bool)
 
 

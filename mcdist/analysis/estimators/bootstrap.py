@@ -22,7 +22,6 @@ def estimate(cell: Cell, request: Request) -> Estimate:
     """Rows named as in ``x[bias]``, from the kept replicates."""
     settings = cell.settings
     shown = FIGURES if "acceleration" in settings else FIGURES[:-2]
-    failed = _failed_rows(cell)
     names, rows, findings = [], [], list(_run_findings(settings))
     for variable in (v for v in cell.record.layout.variables if request.wants(v.name)):
         source = cell.source(variable.name)
@@ -30,7 +29,7 @@ def estimate(cell: Cell, request: Request) -> Estimate:
             np.array(settings.get(key, {}).get(variable.name, ["nan"] * variable.size), float)
             for key in ("estimate", "truth", "acceleration")
         )
-        columns = (column[~failed] for series in source.series() for column in series.values)
+        columns = (column for series in source.series() for column in series.values)
         for i, (name, replicates) in enumerate(zip(source.names, columns, strict=True)):
             found = figures(replicates, observed[i], truth[i], acceleration[i], request.level)
             names += [f"{name}[{figure}]" for figure in shown]
@@ -45,14 +44,6 @@ def estimate(cell: Cell, request: Request) -> Estimate:
     frame = table(names, mean=value, mcse=mcse, ci_low=low, ci_high=high)
     aside = [name for name in names if name.endswith(tuple(f"[{key}]" for key in _ASIDE))]
     return Estimate(frame, findings, aside)
-
-
-def _failed_rows(cell: Cell) -> np.ndarray:
-    """Which kept draws only hold a place, having failed in this cell of a sweep but not in all."""
-    record = cell.record
-    draws = np.concatenate([np.arange(*run) for run in record.draw_runs])
-    streams = draws // record.spec.batch_size if record.spec.vectorized else draws
-    return np.isin(streams, [f.stream for f in record.failures if f.cell == cell.index])
 
 
 def _run_findings(settings: dict[str, Any]) -> Iterator[Finding]:
