@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from mcdist.errors import InputError, spelt, warn
+from mcdist.io.readers.percent import decoded
 from mcdist.io.readers.sampler_columns import marked
 from mcdist.records.kinds import LOG_WEIGHT
 
@@ -139,14 +140,27 @@ def _fold(names: list[str]) -> dict[str, tuple[np.ndarray, list[list[Any]] | Non
             # Names such as "q.25" and "q.75" are not parts of an array.
             axes = axes if len(columns) > 1 and all(_counts_from(a, 0) for a in axes) else None
         if not axes:
-            variables.update({names[column]: (np.array(column), []) for column in columns})
+            apart = zip(_apart([names[column] for column in columns]), columns, strict=True)
+            variables.update({name: (np.array(column), []) for name, column in apart})
             continue
         places = [{label: i for i, label in enumerate(axis)} for axis in axes]
         shaped = np.empty([len(axis) for axis in axes], int)
         for column, index in members:
             shaped[tuple(place[label] for place, label in zip(places, index, strict=True))] = column
-        variables[base] = (shaped, None if counted else axes)
+        variables[base] = (shaped, None if counted else [*map(decoded, axes)])
     return variables
+
+
+def _apart(names: list[str]) -> list[str]:
+    """Columns that fill no array keep their names, with their labels decoded if they stay apart."""
+
+    def plain(name: str) -> str:
+        if "%" not in name or not (match := _BRACKETED.fullmatch(name)):
+            return name
+        labels = (decoded([label])[0] for label in match[2].split(","))
+        return f"{name[: match.start(2)]}{','.join(labels)}]"
+
+    return found if len(set(found := [*map(plain, names)])) == len(names) else names
 
 
 def _parse(name: str) -> tuple[str, tuple[Any, ...]]:

@@ -9,12 +9,12 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
-from urllib.parse import quote
 
 import numpy as np
 
 from mcdist.errors import InputError, StoreError
 from mcdist.io import files
+from mcdist.io.readers.percent import encoded
 from mcdist.io.results import datasets, saved
 from mcdist.io.store.folder import is_store
 from mcdist.records.outputs import Layout, Variable
@@ -23,7 +23,6 @@ from mcdist.records.spec import Spec
 
 SUFFIXES = (".nc", ".zarr", ".csv", ".csv.gz")
 _SLAB_CELLS = 2**18
-_UNFIT = re.compile(r"""[][,"]|^\s|\s$""")
 
 
 def check_target(path: Path, force: bool) -> None:
@@ -58,19 +57,7 @@ def export(record: Record, path: Path) -> None:
 
 
 def _labels(values: Sequence[Any], prefix: str = "") -> list[str]:
-    """An axis' labels as they can stand between brackets: percent-encoded, if any needs it."""
-    texts = [f"{prefix}{value}" for value in values]
-    if all(text and text.isprintable() and not _UNFIT.search(text) for text in texts):
-        return texts
-    return [_encoded(text) or "''" for text in texts]
-
-
-def _encoded(text: str) -> str:
-    def escape(character: str) -> str:
-        return quote(character, errors="surrogatepass")
-
-    text = "".join(c if c.isprintable() and c != "%" else escape(c) for c in text)
-    return _UNFIT.sub(lambda match: escape(match[0]), text)
+    return encoded([f"{prefix}{value}" for value in values])
 
 
 def _names(spec: Spec, variable: Variable, suffix: str = "") -> list[str]:
