@@ -10,7 +10,7 @@ import typer
 
 from mcdist.arguments import whole
 from mcdist.cli.modes import Logp, Search, Starts, weighing, with_weights
-from mcdist.cli.output import PROBLEM, AsJson, rows, say, show, show_json, show_table
+from mcdist.cli.output import PROBLEM, AsJson, Nan, rows, say, show, show_json, show_table
 from mcdist.errors import InputError, warn
 from mcdist.records.kinds import traits
 
@@ -30,9 +30,6 @@ BurnIn = Annotated[int, typer.Option(metavar="N", help="Drop each chain's first 
 MinEss = Annotated[
     float | None,
     typer.Option(metavar="N", help="The effective draws that each row needs; 400 by default."),
-]
-Nan = Annotated[
-    str, typer.Option(metavar="propagate|omit", help="Whether NaN spoils a row or is left out.")
 ]
 
 
@@ -97,6 +94,7 @@ def report(
     logp: Logp = None,
     starts: Starts = None,
     search: Search = None,
+    nan: Nan = "propagate",
 ) -> None:
     """Write one self-contained HTML page: verdict, pictures and estimates."""
     from mcdist.analysis.findings import listed
@@ -109,7 +107,7 @@ def report(
     draws = _open(paths, burn_in)
     with weighing(logp, starts, search) as given:
         options = _given(min_ess=min_ess, **given)
-        found = page.report(draws, target, var or None, title=title, **options)
+        found = page.report(draws, target, var or None, title=title, nan=nan, **options)
     if as_json:
         show_json(found.to_dict() | {"path": str(target)})
     else:

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 
 FAILED, BAD_INPUT, PROBLEM, RESUMABLE, INTERRUPTED = 1, 2, 3, 75, 130
 
+Nan = Annotated[
+    str, typer.Option(metavar="propagate|omit", help="Whether NaN spoils a row or is left out.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

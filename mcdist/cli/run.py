@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mcdist.arguments import either
+from mcdist.arguments import choice, either
 from mcdist.cli import output
 from mcdist.cli.job_file import Params, assignments, load_job, users_code
 from mcdist.errors import InputError
@@ -73,6 +73,7 @@ def run(
     progress: Annotated[bool | None, typer.Option(help="By default, if the run lasts.")] = None,
     save: Annotated[Path | None, _text("FILE", "Also write the result, as .nc or .zarr.")] = None,
     as_json: output.AsJson = False,
+    nan: output.Nan = "propagate",
 ) -> None:
     """Run a job from a Python file, and print its estimates and verdict."""
     began = time.monotonic()
@@ -81,11 +82,12 @@ def run(
     from mcdist.engine.stored import resume
 
     client = either("--client", client, "--scheduler", scheduler)
+    choice("--nan", nan, ("propagate", "omit"))
     until = None
     if (rtol, atol, ess, var, min_n) != (None,) * 5 or each_cell:
         least = None if min_n is None else _count(min_n, "--min-n")
         until = mcdist.Precision(
-            rtol=rtol, atol=atol, ess=ess, var_names=var, each_cell=each_cell, min_n=least
+            rtol=rtol, atol=atol, ess=ess, var_names=var, each_cell=each_cell, min_n=least, nan=nan
         )
     if save is not None and save.suffix not in (".nc", ".zarr"):
         raise InputError(f"--save takes a name that ends with .nc or .zarr, not {save.name!r}.")
@@ -120,7 +122,7 @@ def run(
         if save is not None:
             result.save(save)
     finally:  # a file that cannot be written must not cost the estimates too
-        _print(result, as_json, brief)
+        _print(result, as_json, brief, nan)
     if stopped:
         raise typer.Exit(output.INTERRUPTED if stopped == signals.INTERRUPTED else output.RESUMABLE)
 
@@ -157,11 +159,11 @@ def _count(text: str, flag: str = "-n") -> int:
     raise InputError(f"{flag} must be a whole number, such as 20000 or 1e8, not {text!r}.")
 
 
-def _print(result: Result, as_json: bool, brief: bool) -> None:
+def _print(result: Result, as_json: bool, brief: bool, nan: str) -> None:
     from mcdist.analysis.results.result import heading
 
     record = result._record
-    report = None if brief or not record.moments.count.any() else result.check()
+    report = None if brief or not record.moments.count.any() else result.check(nan=nan)
     if as_json:
         facts: dict[str, Any] = {"n": result.n, "complete": result.complete, "seed": result.seed}
         facts |= {"digest": None if brief else result.digest, "failures": len(record.failures)}

@@ -36,6 +36,7 @@ def status(
     watch: Annotated[
         bool, typer.Option("--watch", help="Show it again after each write, until the run ends.")
     ] = False,
+    nan: output.Nan = "propagate",
 ) -> None:
     """Show a store's progress, gaps, failures, precision and the core-hours left."""
     from mcdist.analysis.checks.precision import Precision
@@ -43,13 +44,17 @@ def status(
     from mcdist.io.store.access import as_path
 
     asked = (rtol, atol, ess) != (None, None, None)
-    rule = Precision(rtol=rtol, atol=atol, ess=ess, var_names=var or None) if asked else None
+    rule = (
+        Precision(rtol=rtol, atol=atol, ess=ess, var_names=var or None, nan=nan) if asked else None
+    )
     path = as_path(store, "STORE")
 
     def show(wipe: Callable[[], None] = lambda: None) -> bool:
         found = survey(path, rule)
         report = (
-            found.result.check(var or None) if found.result._record.moments.count.any() else None
+            found.result.check(var or None, nan=nan)
+            if found.result._record.moments.count.any()
+            else None
         )
         wipe()
         if as_json:
@@ -133,7 +138,8 @@ def _lines(found: Status) -> list[str]:
         rows["last write"] = (
             f"{duration(max(0.0, time.time() - found.updated))} ago, by a run {why}"
         )
-    if found.gaps:
+    # Shards take turns at independent samples, so their gaps are many and say nothing more.
+    if found.gaps and not (found.missing_shards and spec.kind == "iid"):
         rows["gaps"] = listed([_gap(spec, gap) for gap in found.gaps], 4, "; ")
     if found.missing_shards:
         rows["shards"] = f"missing or unfinished: {listed(found.missing_shards, 50, ', ')}"

@@ -51,6 +51,7 @@ def report(
     min_ess: float = MIN_ESS,
     logp: Callable[..., Any] | None = None,
     search: Any = None,
+    nan: str = "propagate",
 ) -> Report:
     """Write one HTML page: the verdict, what to do, pictures of the worst rows, and the summary.
 
@@ -63,7 +64,7 @@ def report(
         In any form that `mcdist.check` takes.
     path : path
         It must end in ``.html``. A file that is there is replaced.
-    var_names, min_ess
+    var_names, min_ess, nan
         As for `mcdist.check`.
     title : str
         What the page is called, under its verdict.
@@ -87,7 +88,7 @@ def report(
     True
     """
     target = page_path(path)
-    found = check(x, var_names, min_ess=min_ess)
+    found = check(x, var_names, min_ess=min_ess, nan=nan)
     modes = None if logp is None and search is None else survey(x, logp, None, None, search)
     if modes is not None:
         found = with_modes(found, described(x, modes, quiet=True))
@@ -232,11 +233,15 @@ def _numbers(table: pd.DataFrame) -> list[list[Any]]:
 
 
 def _footer(x: Any) -> Iterator[str]:
-    yield '<footer class="small"><p>No check can see a mode that no chain found, or a mistake in'
+    record = record_of(x)
+    independent = record is not None and record.spec.kind == "iid"
+    unseen = "an event too rare to have been drawn" if independent else "a mode that no chain found"
+    yield f'<footer class="small"><p>No check can see {unseen}, or a mistake in'
     yield f"the model. Written by mcdist {_text(__version__)}.</p>"
-    if (record := record_of(x)) is not None:
-        versions = record.notes.get("versions") or {}
-        made = ", ".join(f"{name} {version}" for name, version in versions.items())
+    if record is not None:
+        versions = (record.notes.get("versions") or {}).items()
+        made = ", ".join(f"{k} {v}" for k, v in versions if (k, v) != ("mcdist", __version__))
+        made = made and f"Run with {made}."
         yield f"<p>Generator {_text(record.spec.rng)}. {_text(made)}</p>"
     elif notes := getattr(x, "encoding", None):
         if notes.get("from_one"):

@@ -6,6 +6,7 @@ import json
 import shutil
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,26 @@ def test_status_of_an_array_with_shards_missing(command):
     assert facts["core_hours_left"] == pytest.approx(facts["core_hours"])
     assert facts["summary"][0]["mcse"] == mcdist.load("s").summary()["mcse"].iloc[0]
     text = command("status", "s").out
-    assert all(words in text for words in ("50% done", "samples 50 to 99", "1/4, 3/4", "mcse"))
+    assert all(words in text for words in ("50% done", "1/4, 3/4", "mcse"))
+    assert "gaps" not in text
+
+
+def test_every_command_that_judges_can_leave_out_nan(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    monkeypatch.delitem(sys.modules, "mcdist.plot.picture", raising=False)
+    Path("holes.py").write_text(
+        "import mcdist, numpy as np\n"
+        "draw = lambda rng, n: np.append(np.nan, rng.random(n - 1))\n"
+        "job = mcdist.IID(draw, batch_size=500, keep=True)"
+    )
+    omit = ("--nan", "omit", "--json")
+    flags = ("-n", 5000, "--seed", 1, "--workers", 1, "--store", "s", "--atol", 0.1)
+    ran = command("run", "holes.py", *flags, *omit).json
+    assert (ran["n"], ran["until"]["met"], ran["check"]["ok"]) == (1000, True, True)
+    status = command("status", "s", "--atol", 0.1, *omit).json
+    assert status["until"]["met"] and status["summary"] == ran["summary"]
+    assert command("report", "s", *omit).json["ok"]
+    assert not command("report", "s", "--json").json["ok"]
 
 
 def test_status_foretells_the_cost_of_a_precision(command):
@@ -209,9 +229,17 @@ def test_labels_that_would_break_a_name_are_percent_encoded(command):
     result = run(job, 5, "s", sweep={"town": ["Paris, Texas", "Rome"]})
     command("export", "s", "out.csv")
     back = mcdist.read_chains("out.csv")["x"]
-    assert back["x_dim_0"].values.tolist() == ["town=Paris%2C Texas", "town=Rome"]
-    assert back["x_dim_1"].values.tolist() == ["%5B0%2C 5%25)", "%20it's%0A", "''"]
+    assert back["x_dim_0"].values.tolist() == ["town=Paris, Texas", "town=Rome"]
+    assert back["x_dim_1"].values.tolist() == ["[0, 5%)", " it's\n", ""]
+    assert '"x[town=Paris%2C Texas,%5B0%2C 5%25)]"' in Path("out.csv").read_text()
     np.testing.assert_array_equal(back[0], result.draws["x"])
+
+
+def test_labels_of_a_table_that_fills_no_array_are_decoded_too(command):
+    job = mcdist.IID(lambda rng, n, a, town: rng.random(n), keep=True)
+    run(job, 5, "s", sweep=[{"a": 1, "town": "Paris, Texas"}, {"a": 2, "town": "Rome"}])
+    command("export", "s", "out.csv")
+    assert list(mcdist.read_chains("out.csv")) == ["x[a=1,town=Paris, Texas]", "x[a=2,town=Rome]"]
 
 
 @pytest.mark.filterwarnings("ignore:Some outputs are NaN")

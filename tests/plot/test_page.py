@@ -83,3 +83,14 @@ def test_a_bad_path_is_refused_before_any_work(tmp_path):
     for name, cause in [("draws.csv", "must end in .html"), ("no/page.html", "does not exist")]:
         with pytest.raises(InputError, match=cause):
             plot.report(None, tmp_path / name)
+
+
+def test_a_page_of_independent_samples_can_leave_out_nan(path, no_matplotlib):
+    job = mcdist.IID(lambda rng, n: np.append(np.nan, rng.normal(size=n - 1)), keep=True)
+    with pytest.warns(mcdist.MonteCarloWarning, match="NaN"):
+        result = mcdist.run(job, 1000, seed=1, workers=1)
+    assert not plot.report(result, path).ok
+    assert plot.report(result, path, nan="omit").ok
+    footer = path.read_text().partition("<footer")[2]
+    assert footer.count(f"mcdist {mcdist.__version__}") == 1
+    assert "chain" not in footer
