@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_BINS = 80
+_MOST_PARTED = 20  # bars, beyond which gaps between them would be too fine to see
 _TRIM = 0.01  # of the values, left off the end of a long tail
 _ATOM = 0.05  # of the values, which if they are all zero are stated and not drawn
 
@@ -110,6 +111,7 @@ def paint_histogram(axes: Axes, panel: Panel, bins: int | None = None, log: bool
 
     zeros, notes = float(share([-1e-300, 0])[0]), []
     edges = None if log or bins else _steps(values)
+    separate = edges is not None
     apart = edges is None and not log and _ATOM < zeros < 1 and len(values) > _MOST_BINS
     if edges is None:
         edges = _edges(found, values[values != 0] if apart else values, bins, log, zeros * apart)
@@ -125,6 +127,9 @@ def paint_histogram(axes: Axes, panel: Panel, bins: int | None = None, log: bool
     if bad := round(count * (1 - share([-big, big])[0])):
         notes.append(f"{bad:,} not finite")
     axes.stairs(np.maximum(heights, 0), edges, fill=True, color=COLOURS[0], alpha=0.85)
+    if separate and len(edges) <= _MOST_PARTED + 1:  # whole numbers have nothing between them
+        for edge in edges:
+            axes.axvspan(edge - 0.1, edge + 0.1, color=axes.get_facecolor(), linewidth=0)
     axes.set(ylabel=f"share of {panel.unit}s", xlabel="value")
     if log:
         axes.set(xscale="log", yscale="log", ylim=(0.3 / count, 5 * heights.max()))
