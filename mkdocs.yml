@@ -92,6 +92,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [scripts/manual/defaults.py]
             filters: ["!^_"]
             line_length: 80
             members_order: source

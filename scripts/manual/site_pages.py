@@ -46,8 +46,13 @@ def module_page(module):
         (f"[`{name}`](#{module}.{name})", opening(inspect.getdoc(names[name]))) for name in names
     ]
     about = inspect.getdoc(importlib.import_module(module))
-    entries = [f"::: {module}.{name}" for name in names]
+    entries = [f"::: {module}.{name}{options(value)}" for name, value in names.items()]
     return "\n\n".join([f"# {module}", about, table(("name", "what it is"), rows), *entries])
+
+
+def options(value):
+    hidden = "constructor is not public" in inspect.getdoc(value)
+    return "\n    options: {merge_init_into_class: false}" * hidden
 
 
 def commands_page():
@@ -119,11 +124,14 @@ def home(contents):
 
 
 def faults(site):
-    """Public names that a built site lacks, and what it would load from other hosts."""
+    """Public names and descriptions that a built site lacks, and what it would load from afar."""
     wanted = {page_of(module): [f"{module}.{n}" for n in public(module)] for module in MODULES}
     wanted["reference/commands"] = [f"mcdist-{name}" for name in commands()]
     for page, anchors in wanted.items():
-        found = re.findall(r'<h2 id="([^"]+)"', (site / f"{page}.html").read_text())
+        text = (site / f"{page}.html").read_text()
+        found = re.findall(r'<h2 id="([^"]+)"', text)
+        bare = re.findall(r"<code>([^<]*)</code></b>[^\n]*</dt>\s*<dd>\s*</dd>", text)
+        yield from (f"{page} does not describe {name}" for name in bare)
         yield from (f"{page} lacks {anchor}" for anchor in anchors if anchor not in found)
     remote = r"""(?:\bsrc=|<link\b[^>]*\bhref=|url\(|@import )["']?((?:https?:)?//[^"')\s>]+)"""
     for path in sorted([*site.rglob("*.html"), *site.rglob("*.css")]):

@@ -63,3 +63,10 @@ def test_links_are_made_to_work_on_the_site(folder, link, on_the_site):
 def test_a_link_alone_becomes_the_example():
     page = site.for_the_site("Run:\n\n[examples/pumps.py](../examples/pumps.py)\n\nThen", "docs")
     assert (ROOT / "examples" / "pumps.py").read_text() in page
+
+
+def test_a_parameter_without_words_is_a_fault(tmp_path):
+    (tmp_path / "reference").mkdir()
+    for page in [*map(site.page_of, site.MODULES), "reference/commands"]:
+        (tmp_path / f"{page}.html").write_text("<dt><b><code>x</code></b> <i></i></dt>\n <dd></dd>")
+    assert "reference/plot does not describe x" in site.faults(tmp_path)

@@ -36,7 +36,9 @@ def thinning(
     Parameters
     ----------
     x : Result of chains, or draws in any form that `summary` takes
+        The chains, whose autocorrelation times are measured.
     var_names : str or list of str, optional
+        The variables. By default all but a sampler's own columns.
     cost : float, optional
         The time to record one draw, over that of one step. For a result the default is the
         measured time of `observe`.

@@ -26,6 +26,7 @@ class Result:
     Datasets have the dimensions (chain, draw), then one for each swept parameter or `cell` for a
     table, then the axes of one sample. An IID run has no `chain`. Cells that are shorter or smaller
     than others are padded with NaN. Draws from a large store or file stay on disk until used.
+    A result comes from `run` or `load`: its constructor is not public.
 
     Examples
     --------
