@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from operator import attrgetter
 from typing import Any
@@ -44,8 +44,9 @@ def check_name(name: Any, what: str = "output") -> None:
 def named(output: Any) -> Mapping[str, Any]:
     """An output as a flat mapping of real values. An unnamed output is `x`.
 
-    A named tuple gives its fields, and a pandas table or series labelled by strings its labels.
-    A dict within a dict gives `outer.inner`, and a complex value `name.real` and `name.imag`.
+    A named tuple or dataclass gives its fields, and a pandas table or series labelled by strings
+    its labels. A dict or dataclass within these gives `outer.inner`, and a complex value
+    `name.real` and `name.imag`.
     """
     flat: dict[str, Any] = {}
     for name, value in _fields(output).items():
@@ -59,12 +60,24 @@ def _fields(output: Any) -> Mapping[str, Any]:
     if isinstance(output, Mapping):
         return output
     if isinstance(output, tuple) and hasattr(output, "_asdict"):
-        return output._asdict()
+        # SciPy's results add their private attributes, such as the data that were tested.
+        own = getattr(output, "_fields", ())
+        return {k: v for k, v in output._asdict().items() if k in own or not k.startswith("_")}
+    if _is_record(output):
+        return {field.name: getattr(output, field.name) for field in fields(output)}
     if is_pandas(output):
         names = output.keys()
         if names.inferred_type == "string" and names.is_unique:
             return dict(output.items())
     return {"x": output}
+
+
+def _is_record(value: Any) -> bool:
+    """Whether `value` is an instance of a dataclass that does not stand for an array."""
+    kind = type(value)
+    return hasattr(kind, "__dataclass_fields__") and not any(
+        hasattr(kind, name) for name in ("__array__", "__array_interface__", "__getitem__")
+    )
 
 
 def _flatten(flat: dict[str, Any], name: str, value: Any) -> None:
@@ -79,6 +92,8 @@ def _flatten(flat: dict[str, Any], name: str, value: Any) -> None:
             parts = {part: _part(value, part) for part in ("real", "imag")}
     elif isinstance(value, Mapping):
         parts = value
+    elif _is_record(value):
+        parts = _fields(value)
     elif _is_complex(value):
         parts = {part: _part(value, part) for part in ("real", "imag")}
     if parts:

@@ -1,5 +1,6 @@
 """Messy outputs: strings, nested dicts, complex numbers, None, units, labels and masks."""
 
+import dataclasses
 import enum
 import functools
 
@@ -9,6 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import mcdist
 from mcdist import IID, Chains, methods
@@ -28,6 +30,43 @@ def messy(rng):
     u = rng.random()
     kind = "N/A" if u < 0.02 else "lasso" if u < 0.3 else "ridge"
     return {"u": u, "fit": {"kind": kind, "z": complex(u, -u)}, "low": u < 0.3}
+
+
+@pytest.mark.parametrize(
+    ("test", "names"),
+    [(stats.ttest_ind, ["statistic", "pvalue", "df"]), (stats.pearsonr, ["statistic", "pvalue"])],
+)
+def test_scipys_results_give_only_their_public_fields(test, names):
+    draws = run(once(lambda rng: test(*rng.normal(size=(2, 9)))), 3).draws
+    assert set(names) <= set(draws) <= {*names, "correlation"}
+    assert draws["pvalue"][2] == test(*mcdist.stream(1, 2).normal(size=(2, 9))).pvalue
+
+
+@dataclasses.dataclass
+class Pair:
+    first: object
+    second: object
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda pair: IID(lambda rng, n: pair(rng.random(n), pair(rng.random((n, 2)), np.ones(n)))),
+        lambda pair: once(lambda rng: pair(rng.random(), {"in": pair(rng.random(2), "word")})),
+        lambda pair: Chains(lambda rng, x: pair(rng.random(), rng.random(2)), lambda rng: 0.0),
+    ],
+)
+def test_a_dataclass_is_taken_as_a_dict_of_its_fields(make):
+    as_dict = run(make(lambda first, second: {"first": first, "second": second}), 20)
+    assert run(make(Pair), 20).digest == as_dict.digest
+
+
+def test_a_dataclass_that_stands_for_an_array_is_one():
+    class Vector(Pair):
+        def __array__(self, dtype=None, copy=None):
+            return np.array([self.first, self.second])
+
+    assert run(once(lambda rng: Vector(*rng.random(2))), 3).draws["x"].shape == (3, 2)
 
 
 def test_strings_are_shares_and_agree_with_a_bool_for_the_same_event():
