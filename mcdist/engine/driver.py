@@ -64,7 +64,7 @@ class Driver:
         self._error: BaseException | None = None
         self._rehearsed = self.spec.kind == "iid"
         self._drops = 0
-        self._whole = False
+        self._whole = self._in_task = False
         self.echo = Echo(self.spec)
         self._deaths = Deaths(self.spec, timeout, program.recording)
         self._repeater = Repeater(program, self.pace, stopper.halt)
@@ -180,7 +180,9 @@ class Driver:
                 if placement.may_grow(schedule.breadth):
                     may_compile = "numba" in sys.modules and not self.pace.known
                     stack.enter_context(standing_by(self._spread, may_compile))
+                self._in_task = True
                 outcome = perform(self.program, task, self.stopper.halt)
+                self._in_task = False
             self._accept(task, outcome)
 
     def _spread(self, dismissed: threading.Event) -> None:
@@ -313,5 +315,6 @@ class Driver:
         self._reporter.show(self.schedule, self.stage)
 
     def _report_long_call(self) -> None:
-        if self._reporter.held_up():
+        # A model may compile before any call of it begins.
+        if self._reporter.held_up() or (self._in_task and not self.pace.largest):
             self._report()

@@ -13,7 +13,7 @@ _LOOK_SECONDS = 0.25
 
 
 class Lookout:
-    """Calls `lasting` at each look that finds the job in the same call as the look before."""
+    """Calls `lasting` at each look that finds no call begun since the look before."""
 
     def __init__(self, halt: Halt, lasting: Callable[[], None]) -> None:
         self._beacon, self._lasting = halt.beacon, lasting
@@ -37,7 +37,7 @@ class Lookout:
 
     def _look(self) -> None:
         while not self._over.wait(_LOOK_SECONDS):
-            if self.call:
+            if self._beacon[0] == self._seen:
                 self._lasting()
             else:
                 self._since, self._seen = time.monotonic(), self._beacon[0]

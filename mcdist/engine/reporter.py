@@ -49,6 +49,8 @@ class Reporter:
         words = f"{slots} worker{'s' * (slots != 1)}" if slots else "waiting for workers"
         if held_up := self.held_up(going_on=True):
             words += f", {held_up}"
+        elif slots and schedule.running and not self.pace.largest:
+            words += ", compiling or starting"
         elif slots and self.pace.known:
             parallel = max(1, min(slots, schedule.breadth))
             words += f", about {duration(schedule.left * self.pace.seconds / parallel)} left"

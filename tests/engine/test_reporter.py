@@ -29,3 +29,20 @@ def test_only_a_later_call_is_said_to_hold_the_run_up(monkeypatch, slow, words):
     monkeypatch.setattr("mcdist.engine.reporter._PATIENCE_SECONDS", 0.1)
     mcdist.run(mcdist.IID(replicate, vectorized=False), 8, seed=1, workers=1, progress=True)
     assert lines[0].startswith(f"1 worker, {words} ")
+
+
+def test_a_sampler_that_is_slow_to_build_is_not_silent(monkeypatch):
+    said = threading.Event()
+
+    class Compiling(mcdist.Chains):
+        def _sampler(self, setting):
+            assert said.wait(60)
+            return super()._sampler(setting)
+
+    def show(self, fraction, text):
+        if text == "1 worker, compiling or starting":
+            said.set()
+
+    monkeypatch.setattr("mcdist.engine.progress.Progress.show", show)
+    job = Compiling(lambda rng, x: rng.random(), 0.0)
+    assert mcdist.run(job, 8, seed=1, workers=1, progress=True).complete
