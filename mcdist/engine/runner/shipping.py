@@ -22,7 +22,7 @@ import cloudpickle
 import numpy as np
 
 from mcdist.engine.plan import versions
-from mcdist.engine.runner import arrival
+from mcdist.engine.runner import arrival, pytrees
 from mcdist.engine.runner.context import Context
 from mcdist.engine.runner.outlines import imported_by, imports_of, lineage, outline, quoted_names
 from mcdist.errors import InputError, warn
@@ -193,7 +193,9 @@ class _Pickler(cloudpickle.Pickler):
         if getattr(obj, "__code__", None) is _DISPATCHING:
             registry = dict(obj.registry)
             return arrival.dispatcher, (registry[object],), registry, None, None, arrival.register
-        return self._function(obj, reduced) if isinstance(obj, FunctionType) else reduced
+        if isinstance(obj, FunctionType):
+            return self._function(obj, reduced)
+        return pytrees.kept(obj, reduced)
 
     def _function(self, fn: FunctionType, reduced: Any) -> Any:
         """cloudpickle's form of a function, with its module's namespace for a copy of it."""

@@ -181,6 +181,55 @@ def test_filters_and_numpys_error_state_arrive(both):
     assert failed == np.flatnonzero((uniforms < 0.2) | (uniforms >= 0.9)).tolist()
 
 
+def test_the_users_pytrees_keep_their_leaves(both, write):
+    pytest.importorskip("jax")
+    model = write(
+        trees="""
+        import dataclasses
+        from jax import tree, tree_util
+
+        class Module:
+            # As in Equinox and Flax, a subclass is registered with the fields that it is born with.
+            def __init_subclass__(cls):
+                own = "__init__" not in vars(cls) and cls.__init__ is object.__init__
+                tree_util.register_dataclass(dataclasses.dataclass(cls, init=own))
+
+        class Decay(Module):
+            rate: float = 1.0
+            unit: str = dataclasses.field(default="s", metadata={"static": True})
+
+        class Named(Decay):
+            pass
+
+        @tree_util.register_dataclass
+        @dataclasses.dataclass
+        class Gain:
+            size: float
+
+        @tree_util.register_pytree_with_keys_class
+        class Box:
+            def __init__(self, held):
+                self.held = held
+            def tree_flatten_with_keys(self):
+                return [(tree_util.GetAttrKey("held"), self.held)], None
+            @classmethod
+            def tree_unflatten(cls, _, parts):
+                return cls(*parts)
+
+        DECAY = Decay(5.0, "min")
+
+        def doubled(rng):
+            parts = [DECAY, Named(3.0), Gain(rng.random()), Box(4.0)]
+            leaves = tree_util.tree_leaves_with_path(tree.map(lambda x: 2 * x, parts))
+            return {tree_util.keystr(path): leaf for path, leaf in leaves}
+        """
+    )
+    for _ in range(2):  # a runner knows the classes by its second run
+        draws = both(once(model.doubled), 1).draws
+    assert list(draws) == ["[0].rate", "[1].rate", "[2].size", "[3].held"]
+    assert draws["[0].rate"].item() == 10
+
+
 def test_jax_keeps_the_callers_precision(cluster):
     jax = pytest.importorskip("jax")
 
