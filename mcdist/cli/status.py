@@ -125,7 +125,7 @@ def _lines(found: Status) -> list[str]:
     from mcdist.jobs.tasks.running import place
 
     result, spec = found.result, found.result._record.spec
-    done = math.floor(1000 * found.fraction) / 10
+    done = math.floor(round(1000 * found.fraction, 9)) / 10  # 1 - 0.9 is just under 0.1
     state = "finished" if result.complete else f"{done:g}% done"
     rows = {"progress": f"{state}, in {found.parts:,} part{'s' * (found.parts != 1)}"}
     rows["cost"] = f"{_hours(found.core_hours)} spent"

@@ -39,7 +39,7 @@ class Progress:
 
     def show(self, fraction: float, words: str) -> None:
         elapsed = time.monotonic() - self._began
-        text = f"{int(100 * fraction):3d}%  {words}, {duration(elapsed)} so far"
+        text = f"{int(round(100 * fraction, 9)):3d}%  {words}, {duration(elapsed)} so far"
         pause = min(max(_FIRST_LINE, elapsed), _LONGEST_SILENCE) if self._style == "log" else 0.2
         self._due, self._shown, self._fraction = time.monotonic() + pause, True, fraction
         if self._style == "notebook":

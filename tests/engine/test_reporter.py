@@ -5,6 +5,7 @@ import threading
 import pytest
 
 import mcdist
+from mcdist.engine.progress import Progress
 
 
 @pytest.mark.parametrize(
@@ -46,3 +47,9 @@ def test_a_sampler_that_is_slow_to_build_is_not_silent(monkeypatch):
     monkeypatch.setattr("mcdist.engine.progress.Progress.show", show)
     job = Compiling(lambda rng, x: rng.random(), 0.0)
     assert mcdist.run(job, 8, seed=1, workers=1, progress=True).complete
+
+
+@pytest.mark.parametrize(("fraction", "shown"), [(1 - 9 / 10, " 10%"), (1 - 1e-9, " 99%")])
+def test_the_share_done_is_rounded_down_but_not_for_a_rounding_error(capsys, fraction, shown):
+    Progress(True).show(fraction, "1 worker")
+    assert capsys.readouterr().err.startswith(f"mcdist: {shown}")
