@@ -10,12 +10,13 @@ import contextlib
 import functools
 import io
 import mmap
+import operator
 import os
 import pickle
 import sys
 import threading
 from collections.abc import Iterable, Iterator
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -152,6 +153,10 @@ class _Pickler(cloudpickle.Pickler):
         if kind in _LOCKS and (self.shallow or id(obj) in self.locks):
             self.locks.add(id(obj))
             return _LOCKS[kind], ()
+        if kind is CodeType:  # cloudpickle drops its file, which tracebacks and warnings name
+            named = operator.methodcaller("replace", co_filename=obj.co_filename)
+            make, arguments = self.dispatch_table[CodeType](obj)
+            return named, (_Reduced(make, *arguments),)
         if kind is functools.cached_property:
             return arrival.cached_property, (obj.func, obj.attrname)
         if kind in (np.ndarray, np.memmap):
