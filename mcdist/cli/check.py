@@ -144,6 +144,8 @@ def _open(paths: list[str], burn_in: int) -> Any:
 
 def _draws_of(result: Any) -> Any:
     """A result's draws and its sampler's records, as `read_chains` would give them."""
+    from mcdist.analysis.draws.inputs import warn_of_failures
+
     record = result._record
     direct = all(traits(estimator["kind"]).direct for estimator in record.spec.estimators)
     if record.spec.kind != "chains" or not direct or not result.draws.data_vars:
@@ -151,6 +153,12 @@ def _draws_of(result: Any) -> Any:
             "--burn-in needs plain chains whose draws were kept. Independent samples have none to "
             "drop; for chains, run again with a longer warm-up or with keep=True."
         )
+    if record.padded or not record.moments.count.any(axis=2).all():
+        raise InputError(
+            "--burn-in needs every cell to have the same chains, lengths and outputs. Run again "
+            "with a longer warm-up, or in Python cut one cell of result.draws."
+        )
+    warn_of_failures(record)
     for hazard in record.notes.get("hazards") or ():
         warn(str(hazard))
     own = {

@@ -15,9 +15,10 @@ import typer
 from mcdist.arguments import choice, either
 from mcdist.cli import output
 from mcdist.cli.job_file import Params, assignments, load_job, users_code
-from mcdist.errors import InputError
+from mcdist.errors import InputError, warn
 
 if TYPE_CHECKING:
+    from mcdist.analysis.findings import Report
     from mcdist.analysis.results.result import Result
 
 
@@ -159,11 +160,19 @@ def _count(text: str, flag: str = "-n") -> int:
     raise InputError(f"{flag} must be a whole number, such as 20000 or 1e8, not {text!r}.")
 
 
+def _judged(result: Result, nan: str) -> Report:
+    try:
+        return result.check(nan=nan)
+    except InputError as error:  # NaN cannot be left out, which must not cost the other estimates
+        warn(str(error))
+        return result.check()
+
+
 def _print(result: Result, as_json: bool, brief: bool, nan: str) -> None:
     from mcdist.analysis.results.result import heading
 
     record = result._record
-    report = None if brief or not record.moments.count.any() else result.check(nan=nan)
+    report = None if brief or not record.moments.count.any() else _judged(result, nan)
     if as_json:
         facts: dict[str, Any] = {"n": result.n, "complete": result.complete, "seed": result.seed}
         facts |= {"digest": None if brief else result.digest, "failures": len(record.failures)}

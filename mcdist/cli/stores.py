@@ -77,6 +77,8 @@ def export(
     kinds = {e["kind"] for e in record.spec.estimators if not traits(e["kind"]).direct}
     if kinds and ".csv" in path.suffixes:
         warn(f"The run's estimates ({min(kinds)}) need not be the plain means of these columns.")
+    if ".csv" in path.suffixes and (record.padded or (record.failures and record.spec.cells > 1)):
+        warn("NaN stands for what one cell lacks and another has.")
     writing.export(record, path)
     what = "draws" if record.draws else "batch means"
     if as_json:

@@ -153,7 +153,10 @@ def run(
     def planned(seed: int) -> Program:
         with one_thread:
             stored = store is not None
-            return plan(job, seed, params, sweep, common, rng, streams, recording, stored)
+            program = plan(job, seed, params, sweep, common, rng, streams, recording, stored)
+        if until is not None:
+            until._admit(program.spec)
+        return program
 
     @functools.cache
     def goals_of(program: Program) -> list[int]:

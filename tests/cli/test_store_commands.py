@@ -86,6 +86,29 @@ def test_every_command_that_judges_can_leave_out_nan(command, monkeypatch):
     assert command("report", "s", *omit).json["ok"]
     assert not command("report", "s", "--json").json["ok"]
 
+    Path("streamed.py").write_text(Path("holes.py").read_text().replace("True", "False"))
+    said = command("run", "streamed.py", *flags[:6], *omit)
+    assert "keep=True" in said.err and not said.json["check"]["ok"]
+    refused = command(
+        "run", "streamed.py", *flags[:6], "--store", "t", "--atol", 1, *omit, status=2
+    )
+    assert "stopping rule" in refused.err and not Path("t").exists()
+
+
+@pytest.mark.filterwarnings("ignore:.* failed")
+def test_padding_is_not_passed_off_as_the_jobs_own_nan(command):
+    def step(rng, x, odds):
+        return 1 / int(rng.random() > odds) * rng.normal()
+
+    job, sweep = mcdist.Chains(step, 0.0, chains=8, warmup=0), {"odds": [0.0, 0.005]}
+    run(job, lambda odds: 20 if odds else 30, "uneven", sweep={"odds": [0.0, 1e-9]})
+    assert run(job, 100, "failed", sweep=sweep, on_error="record").failures
+    for store in ("uneven", "failed"):
+        assert "every cell" in command("check", store, "--burn-in", 5, status=2).err
+        assert "NaN stands for" in command("export", store, f"{store}.csv").err
+    run(job, 100, "alone", params={"odds": 0.005}, on_error="record")
+    assert "did not fail" in command("summary", "alone", "--burn-in", 5).err
+
 
 def test_status_foretells_the_cost_of_a_precision(command):
     run(models.job, 10_000, "s")

@@ -46,6 +46,7 @@ class Precision:
         Do not stop before this n, as when rare values could still be unseen.
     nan : {"propagate", "omit"}
         As for `summary`. With "omit", values that are not finite do not keep the run going.
+        The job must then keep its draws.
 
     Examples
     --------
@@ -99,6 +100,14 @@ class Precision:
         data |= {"nan": self.nan} if self.nan == "omit" else {}
         data |= {} if self.fn is None else {"fn": "".join(fingerprints(self.fn).values())}
         return json.loads(json.dumps(data))
+
+    def _admit(self, spec: Spec) -> None:
+        """Refuse now what would otherwise end the run at its first NaN, however late that came."""
+        if self.nan == "omit" and not (spec.keep and spec.direct):
+            raise InputError(
+                "nan='omit' in a stopping rule needs plain means whose draws are kept. Give the "
+                "job keep=True, or have it return finite values."
+            )
 
     def _counts(self, spec: Spec, cap: int) -> Iterator[int]:
         """The samples, or draws a chain, at which to judge: whole batches, and lastly `cap`."""

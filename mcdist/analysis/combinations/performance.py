@@ -45,7 +45,8 @@ def performance(
         The output that holds each replicate's estimate, or an array of them.
     truth : float, array, str or callable
         The true value, the name of the swept parameter that holds it, or a function of the swept
-        parameters that it names. An array has one for each element of `estimate`.
+        parameters that it names, which is given an object's label in place of the object. An
+        array has one for each element of `estimate`.
     se : str, optional
         The output that holds the estimate's standard error.
     interval : (str, str), optional

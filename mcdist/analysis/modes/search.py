@@ -50,9 +50,10 @@ def climbs_of(search: Any) -> Climbs:
     """The climbs in what was passed as `search`."""
     record = record_of(search)
     if record is None or [entry["kind"] for entry in record.spec.estimators][:1] != ["find_modes"]:
+        given = f"{search!r:.80}" if record is None else "that of another job"
         raise InputError(
             "search must be the Result of a search, as in "
-            f"mcdist.run(mcdist.methods.find_modes(logp, init), 200), not {search!r:.80}."
+            f"mcdist.run(mcdist.methods.find_modes(logp, init), 200), not {given}."
         )
     if record.spec.cells > 1:
         raise InputError("search must be of one cell. Run it with params in place of a sweep.")
