@@ -317,7 +317,7 @@ def export_csv(c):
 
 
 def _means(draws):
-    means = draws.mean([dim for dim in ("chain", "draw") if dim in draws.dims])
+    means = draws.astype(float).mean([dim for dim in ("chain", "draw") if dim in draws.dims])
     return np.concatenate([mean.values.ravel() for mean in means.data_vars.values()])
 
 
