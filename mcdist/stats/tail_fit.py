@@ -116,8 +116,9 @@ def too_heavy(
     """Which columns' tails spoil the error of a mean. A harmless one is flagged with this chance.
 
     Beside those of `fit`, the figures are `samples`, `carriers` (how many make up the variance)
-    and `side`, from `long_side`. A tail is spared if a lognormal could look as heavy and still
-    have a sound interval from samples that are `worth` so many.
+    and `side`, from `long_side`. An infinite `hits`, if given, rules out a rare loss. A tail is
+    spared if a lognormal could look as heavy and still have a sound interval from samples that are
+    `worth` so many.
 
     A tail that lacks its largest values gives a low generalised Pareto fit, and a small error too.
     To be `wary` is not to let that fit spare one long tail of 1,000 samples or more.
@@ -132,7 +133,8 @@ def too_heavy(
     usual = lognormal_shape(sigma, figures["depth"] / samples)
     long = shape > np.maximum(0.47, usual * (1 + np.where(both, errors, at_limit) * noise))
     # Hill's estimate reads high for a rare loss, so the other must be within its noise of 1/2.
-    least = np.where(both, 0.15, np.maximum(0.35, 0.5 - noise))
+    rare = np.isfinite(figures.get("hits", 0.0))
+    least = np.where(both, 0.15, np.maximum(0.35, rare * (0.5 - noise)))
     long &= (free > (least + 0.2) * _plenty(samples) - 0.2) | (wary & ~both & (samples >= 1000))
     hidden = free > 0.5 + 1.5 * np.where(both, errors, at_limit) * noise  # by a wide bulk
     return (long | hidden) & (figures["carriers"] < _SURE_VARIANCE) & (figures["levelling"] > 0.01)
