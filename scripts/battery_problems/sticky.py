@@ -97,7 +97,7 @@ PROBLEMS = [
         large=20_000,
         until=mcdist.Precision(atol=0.02),
         finite_variance=False,
-        limits={"small": UNSEEN},
+        limits={"small": UNSEEN, "until": UNSEEN},
     ),
     pseudo_marginal("pseudo_marginal_even", 1.5, 0.0),
     pseudo_marginal("pseudo_marginal_growing", 0.5, 1.2),

@@ -7,6 +7,7 @@ from scipy import special, stats
 import mcdist
 
 VOLATILITY = 1.3416
+FEW = {"small": "A hundred samples that lack their largest values look like a mild lognormal's."}
 
 
 def plain(name, draw, answer, source, tolerance, small=100, large=10_000, **options):
@@ -115,6 +116,7 @@ PROBLEMS = [
         "Lomax's form has the mean 1 / (index - 1).",
         0.2,
         finite_variance=False,
+        limits=FEW,
     ),
     plain(
         "cauchy",
@@ -140,6 +142,7 @@ PROBLEMS = [
         "The normal distribution function.",
         0.001,
         small=1000,
+        limits={"small": "A quarter of runs have no hit, as they would if the job were at fault."},
     ),
     plain(
         "weibull_0.4",
@@ -164,6 +167,7 @@ PROBLEMS = [
         "The mean is 1 / (shape - 1).",
         0.1,
         finite_variance=False,
+        limits=FEW,
         held_out=True,
     ),
     plain(

@@ -106,8 +106,8 @@ def _long_memory(rows: Rows, figures: Figures) -> Iterator[Finding]:
         yield Finding("long_memory", name, message, note=True)
 
 
-def _long_spells(rows: Rows, figures: Figures, judged: np.ndarray) -> Iterator[Finding]:
-    for i, name in rows.where(too_sticky(figures) & judged, -figures["spell_shape"]):
+def _long_spells(rows: Rows, figures: Figures, judged: np.ndarray, wary: bool) -> Iterator[Finding]:
+    for i, name in rows.where(too_sticky(figures, wary) & judged, -figures["spell_shape"]):
         side = "high" if figures["spell_side"][i] > 0 else "low"
         message = (
             f"The chains stick at {side} values, for up to {figures['spell_longest'][i]:,.0f} "
@@ -205,7 +205,7 @@ def _faults(
         message = f"Only {streamed} batches were streamed. Run longer, or lower batch_size."
         yield Finding("too_short", None, message)
     settled = ~(drifts | narrow | proven)
-    yield from _long_spells(rows, figures, ~drifts)
+    yield from _long_spells(rows, figures, ~drifts, request.wary)
     yield from tail_findings(rows, figures, int(lengths.sum()), chance, settled)
     if len(chains) == 1:
         message = "One chain cannot show modes that it never found. Run 4, from dispersed starts."

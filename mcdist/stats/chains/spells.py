@@ -15,9 +15,9 @@ NAMES = ("spell_shape", "spell_side", "spell_skew", "spell_longest")
 
 _FEWEST_SPELLS = 100
 _LONG = 10  # draws; shorter spells show no tail
-_HEAVY = 0.42  # two errors short of 1/2, from which the variance is infinite
-_ONE_SIDED = 4.0
-_SKEWED = 0.13
+# The least shape, side and skew of spells that spoil an error, and of those that are in doubt.
+# A shape of 0.42 is two errors short of 1/2, from which the variance is infinite.
+_STICKY, _DOUBTFUL = (0.42, 4.0, 0.13), (0.37, 3.0, 0.09)
 _HARMLESS, _ERRORS = 0.4, 1.2  # weights are heavy if their k is so many errors above this
 
 
@@ -79,8 +79,8 @@ def weight_shape(largest: np.ndarray) -> float:
     return float(shapes[-1]) if shapes else np.nan
 
 
-def too_sticky(figures: Figures) -> np.ndarray:
+def too_sticky(figures: Figures, wary: bool = False) -> np.ndarray:
     """Which columns have heavy-tailed spells that lie to one side, and matter to the mean."""
-    side = figures["spell_side"]
-    heavy = figures["spell_shape"] > _HEAVY
-    return heavy & (np.abs(side) > _ONE_SIDED) & (np.sign(side) * figures["spell_skew"] > _SKEWED)
+    side, (shape, one_sided, skewed) = figures["spell_side"], _DOUBTFUL if wary else _STICKY
+    heavy = figures["spell_shape"] > shape
+    return heavy & (np.abs(side) > one_sided) & (np.sign(side) * figures["spell_skew"] > skewed)

@@ -36,6 +36,18 @@ def test_long_spells_fail_only_where_they_lie_to_one_side():
     assert refused(4 * y, -2 * y) == 0  # Exp(1) from Exp(1/2)
 
 
+def test_spells_that_barely_pass_do_not_stop_a_run_early():
+    def step(rng, x):  # Exp(1) from Exp(2), whose spells have no variance
+        y = rng.exponential(0.5)
+        return y if y + rng.exponential() > x else x
+
+    job, rule = Chains(step, lambda rng: rng.exponential(), warmup=0), Precision(atol=1, ess=100)
+    results = (run(job, 1000, seed=seed) for seed in range(30))
+    passed = [result for result in results if rule._judge(result).met]
+    assert len(passed) >= 3
+    assert sum(rule._judge(result, early=True).met for result in passed) <= len(passed) // 2
+
+
 def test_an_empty_queue_is_not_a_spell():
     assert check(np.maximum(waits(np.random.default_rng(2), 10, 10_000, 0.5) - 2, 0)).ok
 
