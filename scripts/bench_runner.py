@@ -17,6 +17,7 @@ import numpy as np
 import mcdist
 from mcdist.engine.cluster.local import local_cluster
 from mcdist.engine.process import keep_freed_memory
+from mcdist.streams.fast import SWITCH
 
 BRIDGE = """
 import numpy as np
@@ -150,16 +151,18 @@ def memory():
         "warm-up, 5e4 steps": (f"mcdist.Chains({walk}, warmup={{}}), 100", 5 * 10**4),
     }
     peak = "print([s for s in open('/proc/self/status') if 'VmHWM' in s][0].split()[1])"
-    for what, (call, n) in cases.items():
-        short, long = (
-            int(
-                python(
-                    f"{BRIDGE}import mcdist\nmcdist.run({call.format(m)}, workers=1)\n{peak}"
-                ).stdout
-            )
-            for m in (n, 10 * n)
-        )
+
+    def measure(what, call, n, switch):
+        # Left to itself, only the longer run would load Numba, which is a fixed cost.
+        with mock.patch.dict(os.environ, {SWITCH: switch}):
+            start = f"{BRIDGE}import mcdist\n"
+            runs = (f"{start}mcdist.run({call.format(m)}, workers=1)\n{peak}" for m in (n, 10 * n))
+            short, long = (int(python(code).stdout) for code in runs)
         line(f"{what}: {short / 1024:.0f} MB", f"{long / short:.3f}", "target 1.10")
+
+    measure("IID with faster draws", *cases["IID, 2e7 samples"], "1")
+    for what, case in cases.items():
+        measure(what, *case, "0")
 
 
 def small():
