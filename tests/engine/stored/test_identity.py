@@ -16,7 +16,9 @@ def study(rng):
     began = time.perf_counter()
     x = rng.random() + float(os.environ.get("SHIFT", 0))
     wait = float(os.environ.get("WAIT", 1e-9))  # simulated, though it could pass for measured
-    return {"x": x, "wait_time": wait, "seconds": time.perf_counter() - began}
+    # Two times so short can be equal, and would then pass for simulated ones too.
+    seconds = time.perf_counter() - began + 1e-9 * (began % 1)
+    return {"x": x, "wait_time": wait, "seconds": seconds}
 
 
 def run(n, store, **options):
